@@ -29,6 +29,7 @@ LAYERS = [
     "io",
     "photons",
     "response",
+    "model",
     "download",
     "indexing",
     "simulation",

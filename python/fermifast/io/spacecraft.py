@@ -41,8 +41,8 @@ class Pointing:
         Seconds.
     ra_z, dec_z, ra_zenith, dec_zenith
         The LAT's axis and the local zenith, in degrees.
-    good
-        Whether the row passes ``DATA_QUAL > 0 && LAT_CONFIG == 1``.
+    good, flagged
+        Whether the row has ``LAT_CONFIG == 1`` and ``DATA_QUAL > 0``; or the same with ``DATA_QUAL == -1``.
     position
         Geocentric, in metres, of shape (n, 3); None unless every file has it.
     """
@@ -55,10 +55,17 @@ class Pointing:
     ra_zenith: Floats
     dec_zenith: Floats
     good: NDArray[np.bool_]
+    flagged: NDArray[np.bool_]
     position: Floats | None
 
     def __len__(self) -> int:
         return len(self.start)
+
+    def passes(self, data_quality: str) -> NDArray[np.bool_]:
+        """The rows that a choice of ``--data-quality`` keeps."""
+        if data_quality == "all":
+            return np.ones(len(self), bool)
+        return self.good | self.flagged if data_quality == "transient" else self.good
 
 
 def read_spacecraft(paths: PathLike | Iterable[PathLike] | Pointing) -> Pointing:
@@ -116,11 +123,12 @@ def _decode(table: BinaryTable, raw: np.ndarray) -> dict[str, np.ndarray]:
     part: dict[str, np.ndarray] = {
         ours: table.values(raw, name).astype(float) for ours, name in COLUMNS.items()
     }
-    part["good"] = np.ones(len(raw), bool)
-    if "DATA_QUAL" in table.columns:
-        part["good"] &= table.values(raw, "DATA_QUAL") > 0
-    if "LAT_CONFIG" in table.columns:
-        part["good"] &= table.values(raw, "LAT_CONFIG") == 1
+    quality, configuration = (
+        table.values(raw, name) if name in table.columns else np.ones(len(raw))
+        for name in ("DATA_QUAL", "LAT_CONFIG")
+    )
+    part["good"] = (quality > 0) & (configuration == 1)
+    part["flagged"] = (quality == -1) & (configuration == 1)
     if "SC_POSITION" in table.columns:
         metres = 1000.0 if table.columns["SC_POSITION"].unit.lower() == "km" else 1.0
         part["position"] = table.values(raw, "SC_POSITION", 3).astype(float) * metres

@@ -28,6 +28,10 @@ class Selection:
         Good time after all cuts, as sorted, disjoint rows (start, stop); None for photons with no times.
     has_psf_types
         Whether every photon carries one of the bits of PSF0-3.
+    data_quality
+        The spacecraft rows whose time is kept: ``good``, ``transient`` or ``all``.
+    phases
+        The disjoint ranges of pulse phase that are kept, within 0 to 1; None for no cut.
     """
 
     pass_version: str | None
@@ -40,6 +44,13 @@ class Selection:
     coverage: Region
     has_psf_types: bool
     files: tuple[str, ...] = ()
+    data_quality: str = "good"
+    phases: tuple[tuple[float, float], ...] | None = None
+
+    @property
+    def phase_fraction(self) -> float:
+        """The fraction of the exposure that the cuts on phase keep."""
+        return 1.0 if self.phases is None else sum(high - low for low, high in self.phases)
 
 
 @dataclass
