@@ -7,7 +7,7 @@ import click
 from . import options
 
 
-@click.command()
+@click.command("export")
 @click.argument("catalog")
 @options.output("The model: .xml for the Fermitools, .yaml for fermipy.", required=True)
 @click.option("--name", multiple=True, help="Only this source. May be repeated.")
