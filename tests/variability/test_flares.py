@@ -10,9 +10,9 @@ from astropy.table import Table
 import fermifast
 from fermifast import InputError
 from fermifast.io.tables import read_table
+from fermifast.search.sun_and_moon import direction
 from fermifast.simulation.survey import START_MET_S
 from fermifast.sky.frames import separation, vector_to_lonlat
-from fermifast.variability.sun_and_moon import direction
 
 DAY = 86400.0
 FLARES = ("on host", "on host again", "new", "burst")

@@ -12,10 +12,10 @@ from ..photons import gti as good_time
 from ..search.columns import by_falling_ts, column, source_names, source_table
 from ..search.deep import DEFAULT_MIN_TS, Fit
 from ..search.deep_table import ENERGY_FLUX, ERG_PER_MEV, FLUX, SHAPE_COLUMNS
+from ..search.sun_and_moon import PSF_SHARE, passage
 from ..sky.frames import Floats, lonlat_to_vector
 from .observation import fluxes, gti_of
 from .slicing import Cuts
-from .sun_and_moon import PSF_SHARE, passage
 
 # A source of the model is a flare's steady source if it has this TS without the flare's time.
 LEAST_STEADY_TS = 16.0

@@ -23,13 +23,13 @@ from ..search.deep_table import FLUX
 from ..search.field import field_of
 from ..search.outputs import check_distinct
 from ..search.probing import check_covered, read_given, region_around
+from ..search.sun_and_moon import PSF_SHARE, coincides
 from ..sky.frames import Floats, lonlat_to_vector
 from . import slicing
 from .flare_table import RATE, add_times
 from .flaring import ROUGH
 from .observation import exposure_origin, fluxes, gti_of, open_timed, seen_by, windows_of
 from .slicing import Cuts
-from .sun_and_moon import PSF_SHARE, coincides
 
 MAX_ROWS = 20_000_000
 # Blocks are built from this many cells, unless --bin is given. The work can grow as their square.
