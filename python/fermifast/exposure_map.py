@@ -40,6 +40,9 @@ def exposure(
     evclass: object = None,
     evtype: object = None,
     coverage: str | Region | None = None,
+    data_quality: str | None = None,
+    phase: object = None,
+    gti: object = None,
     irf: str | None = None,
     caldb: PathLike | None = None,
     psf_types: str | None = None,
@@ -52,7 +55,7 @@ def exposure(
 
     Parameters
     ----------
-    photons, emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, irf, caldb, psf_types
+    photons, emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, data_quality, phase, gti, irf, caldb, psf_types
         As for `detect`.
     spacecraft, ltcube
         Spacecraft files, or a livetime cube. One is needed.
@@ -79,6 +82,7 @@ def exposure(
         pointing = None if no_spacecraft else read_spacecraft(spacecraft)
         cuts: dict[str, Any] = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax}
         cuts |= {"evclass": evclass, "evtype": evtype, "coverage": coverage, "spacecraft": pointing}
+        cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
         selection = read_photons(photons, **cuts).selection
         if selection.gti is None:
             raise InputError("the photons have no times, so their exposure is unknown")

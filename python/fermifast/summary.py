@@ -13,7 +13,8 @@ from .io.event_classes import ALL_TYPES, TYPE_BITS, type_names
 from .io.photon_source import PhotonSource
 from .io.tables import check_table_output, write_table
 from .io.times import DAY_S, met_to_iso
-from .photons import gti, limits
+from .photons import limits
+from .photons.gti import duration
 from .photons.reading import Reading, read
 from .response.loading import load_response
 from .runtime import running
@@ -52,6 +53,9 @@ def info(
     evtype: int | str | None = None,
     coverage: Any = None,
     spacecraft: Any = None,
+    data_quality: str | None = None,
+    phase: Any = None,
+    gti: Any = None,
     irf: str | None = None,
     caldb: PathLike | None = None,
     psf_types: str | None = None,
@@ -66,7 +70,9 @@ def info(
     ----------
     photons
         FT1 files, folders, ``@lists``, saved indexes, tables, dictionaries of arrays, or an `Index`.
-    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, irf, caldb, psf_types
+    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, data_quality, phase, gti
+        As for `fermifast.Index`.
+    irf, caldb, psf_types
         As for `fermifast.Index`.
 
     Returns
@@ -78,6 +84,7 @@ def info(
         (what gave the coverage) and ``MEMORY`` (bytes for the photons and their index).
     """
     cuts = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
+    cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
     irf, caldb, psf_types = inherit(photons, irf=irf, caldb=caldb, psf_types=psf_types)
     with running(threads, quiet) as notices:
         if output is not None:
@@ -144,7 +151,7 @@ def _settings(reading: Reading) -> dict[str, Any]:
     }
     if (time := selection.gti) is not None:
         settings |= {"TMIN": float(time[0, 0]), "TMAX": float(time[-1, 1])}
-        settings |= {"ONTIME": gti.duration(time), "NGTI": len(time)}
+        settings |= {"ONTIME": duration(time), "NGTI": len(time)}
     return {key: value for key, value in settings.items() if value is not None}
 
 

@@ -53,6 +53,12 @@ cuts = _group(
     click.option("--evtype", metavar="TYPE", help="Event type: 3, front, psf3, ..."),
     click.option("--coverage", metavar="SHAPE", help="Sky that the files cover: 'circle(RA,DEC,R)', ..."),
     click.option("--spacecraft", metavar="FT2", multiple=True, help="Spacecraft file, folder or @list."),
+    click.option(
+        "--data-quality",
+        type=click.Choice(["good", "transient", "all"]),
+        help="Spacecraft rows to keep. Default: good. transient adds bursts and solar flares.",
+    ),
+    click.option("--phase", metavar="LOW:HIGH", help="Keep this range of PULSE_PHASE. 0.9:0.1 wraps."),
 )
 
 response = _group(
@@ -80,7 +86,13 @@ exposure = _group(
 )
 diffuse = _group(
     click.option("--diffuse", metavar="FILE", help="The LAT team's Galactic diffuse cube."),
-    click.option("--isotropic", metavar="FILE", help="The LAT team's isotropic spectrum."),
+    click.option(
+        "--isotropic",
+        metavar="FILE",
+        multiple=True,
+        callback=lambda _context, _option, files: files[0] if len(files) == 1 else files,
+        help="The LAT team's isotropic spectrum. Repeat it to give one for each event type.",
+    ),
 )
 
 seed = click.option("--seed", type=int, help="Default: 0.")

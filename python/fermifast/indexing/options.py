@@ -21,6 +21,9 @@ class PhotonOptions(TypedDict, total=False):
     evtype: int | str | None
     coverage: Any
     spacecraft: Any
+    data_quality: str | None
+    phase: Any
+    gti: Any
     irf: str | None
     caldb: PathLike | None
     psf_types: str | None

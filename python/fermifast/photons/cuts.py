@@ -47,6 +47,9 @@ class Options:
     evtype: int
     coverage: Region | None
     spacecraft: Any
+    data_quality: str | None
+    phase: Any
+    gti: Any
 
 
 @dataclass(frozen=True)
@@ -299,7 +302,9 @@ def _allowed_time(sources: list[PhotonSource], whole: Intervals, options: Option
     pointing = read_spacecraft(options.spacecraft)
     rows = np.column_stack([pointing.start, pointing.stop])
     recorded = gti.union(rows, bridge=ROUNDING_S)
-    good = gti.intersect(time, gti.union(rows[pointing.good], bridge=ROUNDING_S))
+    good = gti.intersect(
+        time, gti.union(rows[pointing.passes(options.data_quality or "good")], bridge=ROUNDING_S)
+    )
     total, known = gti.duration(time), gti.duration(gti.intersect(time, recorded))
     if not known:
         raise InputError(

@@ -32,6 +32,10 @@ class Selection:
         The spacecraft rows whose time is kept: ``good``, ``transient`` or ``all``.
     phases
         The disjoint ranges of pulse phase that are kept, within 0 to 1; None for no cut.
+    irf
+        The response that the inputs' headers name, if it is for this Pass and class.
+    time_reference
+        Where the times are measured: ``LOCAL`` (at the spacecraft), ``GEOCENTRIC`` or ``SOLARSYSTEM``.
     """
 
     pass_version: str | None
@@ -46,6 +50,8 @@ class Selection:
     files: tuple[str, ...] = ()
     data_quality: str = "good"
     phases: tuple[tuple[float, float], ...] | None = None
+    irf: str | None = None
+    time_reference: str = "LOCAL"
 
     @property
     def phase_fraction(self) -> float:

@@ -54,6 +54,9 @@ def read_photons(
     evtype: object = None,
     coverage: str | Region | None = None,
     spacecraft: Any = None,
+    data_quality: str | None = None,
+    phase: object = None,
+    gti: object = None,
     keep: Iterable[str] = (),
     reserve: int = INDEX_BYTES_PER_PHOTON,
 ) -> Photons:
@@ -64,7 +67,7 @@ def read_photons(
     photons
         One or a list of: FT1 files, folders, ``@lists``, saved indexes, CSV or ECSV files, astropy tables,
         dictionaries of arrays, and `Photons`.
-    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft
+    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, data_quality, phase, gti
         The cuts, as on the command line. The inputs' headers give the defaults.
     keep
         Optional columns, among ``time``, ``zenith``, ``event_class`` and ``identity``. One that some input
@@ -73,6 +76,7 @@ def read_photons(
         The bytes per photon that later steps will need. A job that cannot fit is refused before it is read.
     """
     options = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
+    options |= {"data_quality": data_quality, "phase": phase, "gti": gti}
     return read(
         photons, keep, reserve, evclass=evclass, evtype=evtype, spacecraft=spacecraft, **options
     ).photons
@@ -116,6 +120,7 @@ def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Readi
         coverage,
         has_psf_types=not tally.unknown["psf"],
         files=files,
+        data_quality=options.data_quality or "good",
     )
     return Reading(Photons(selection, columns), sources, tally, origin)
 
