@@ -55,7 +55,9 @@ def exposure(
 
     Parameters
     ----------
-    photons, emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, data_quality, phase, gti, irf, caldb, psf_types
+    photons, emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, data_quality, phase, gti
+        As for `detect`.
+    irf, caldb, psf_types
         As for `detect`.
     spacecraft, ltcube
         Spacecraft files, or a livetime cube. One is needed.
