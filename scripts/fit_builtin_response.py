@@ -1,6 +1,9 @@
-"""Fit the built-in PSF and effective area to a CALDB.
+"""Fit the built-in PSF, effective area and energy dispersion to a CALDB.
 
 python scripts/fit_builtin_response.py CALDB_FOLDER
+
+Only what the coefficients lack is fitted: saved trees are keyed on the PSF, whose averages are weighted by
+the area, and a fit's last digits differ between machines. Delete an entry to fit it again.
 """
 
 import argparse
@@ -11,10 +14,17 @@ from typing import Any
 import numpy as np
 from scipy.optimize import least_squares
 
-from fermifast.io.caldb import AreaCells, PsfCells, find_tables, read_response
+from fermifast.io.caldb import AreaCells, PsfCells, find_tables, read_dispersion, read_response
 from fermifast.response import king
 from fermifast.response.area import area_from_cells, centres
-from fermifast.response.builtin import COEFFICIENTS, LOG_ENERGY_RANGE, area_from_root, surface
+from fermifast.response.builtin import (
+    COEFFICIENTS,
+    LOG_ENERGY_RANGE,
+    area_from_root,
+    quantiles_from_terms,
+    surface,
+)
+from fermifast.response.dispersion import LOGITS, Dispersion, dispersion_from_cells
 from fermifast.response.loading import PARTITIONS
 from fermifast.response.psf import psf_scale
 from fermifast.sky.frames import Floats
@@ -24,6 +34,8 @@ RESPONSES = {"P8R3_SOURCE_V3": ("fb", "psf"), "P7REP_SOURCE_V15": ("fb",)}
 KING_TERMS = ((4, 3), (9, 6, 4), (4, 2), (8, 5, 3), (4, 2))
 AREA_TERMS = (12, 10, 7, 6, 4)
 EFFICIENCY_TERMS = 7
+# The median, then each degree in the logit.
+DISPERSION_TERMS = (9, 8, 7, 6, 4, 3)
 CONTAINMENTS = np.array([0.1, 0.3, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99])
 # The radii that users quote count most.
 EMPHASIS = np.array([0.6, 0.8, 1, 2.5, 1, 1, 2, 0.5])
@@ -107,18 +119,40 @@ def fit_area(cells: AreaCells) -> dict[str, Any]:
     }
 
 
+def fit_dispersion(table: Dispersion) -> dict[str, Any]:
+    used = within(table.log_energies, LOG_ENERGY_RANGE)
+    log_energies, quantiles = table.log_energies[used], table.quantiles[0, used]
+    below = 1 / (1 + np.exp(-LOGITS))
+    # An error in a quantile counts as the probability that it moves, over the binomial spread.
+    weight = np.sqrt(below * (1 - below)) / np.gradient(quantiles, LOGITS, axis=1).clip(0.01)
+    weight *= np.where(within(log_energies, (1.5, TRUSTED_LOG_ENERGY[1])), 1, 0.3)[:, None]
+    start = np.zeros(sum(DISPERSION_TERMS))
+    start[DISPERSION_TERMS[0]] = np.log(0.08)
+
+    def residuals(x: Floats) -> Floats:
+        model = quantiles_from_terms(split(x, DISPERSION_TERMS, digits=12), log_energies)
+        return np.concatenate([(weight * (model - quantiles)).ravel(), 0.05 * (x - start)])
+
+    terms = solve(residuals, start)
+    return {"dispersion": split(terms, DISPERSION_TERMS, 4)[:1] + split(terms, DISPERSION_TERMS, 2)[1:]}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("caldb")
     tables = find_tables(parser.parse_args().caldb)
     if tables is None:
         parser.error("the folder holds no LAT responses")
-    blocks = []
+    known, blocks = json.loads(COEFFICIENTS.read_text(encoding="utf-8")), []
     for name, partitions in RESPONSES.items():
         lines = []
         for types in (PARTITIONS[partition] for partition in partitions):
             for kind, psf, area in zip(types, *read_response(tables, name, types), strict=True):
-                lines.append(f'"{kind}":' + json.dumps(fit_psf(psf) | fit_area(area), separators=(",", ":")))
+                fits = known.get(name, {}).get(kind) or fit_psf(psf) | fit_area(area)
+                if "dispersion" not in fits and (cells := read_dispersion(tables, name, types)):
+                    own = [cells[types.index(kind)]]
+                    fits |= fit_dispersion(dispersion_from_cells(own, area_from_cells([area], np.ones(1))))
+                lines.append(f'"{kind}":' + json.dumps(fits, separators=(",", ":")))
         blocks.append(f'"{name}":{{\n' + ",\n".join(lines) + "}")
     COEFFICIENTS.write_text("{" + ",\n".join(blocks) + "}\n", encoding="utf-8")
     print(f"{COEFFICIENTS}: {COEFFICIENTS.stat().st_size} bytes")

@@ -1,8 +1,8 @@
-"""The PSF and effective-area files of a Fermitools calibration database."""
+"""The PSF, effective-area and energy-dispersion files of a Fermitools calibration database."""
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -41,6 +41,24 @@ class AreaCells:
     efficiency: Floats | None
 
 
+@dataclass(frozen=True)
+class DispersionCells:
+    """One event type's energy dispersion.
+
+    Attributes
+    ----------
+    components
+        (2, 5, cos θ, energy): the fraction, σ, skew k, bias b and power p of each of two functions.
+    scale
+        (cos θ, energy): S at the middle of each cell. The functions take (E′ − E)/(E S).
+    """
+
+    energy_edges: Floats
+    cos_edges: Floats
+    components: Floats
+    scale: Floats
+
+
 def find_tables(folder: PathLike) -> Path | None:
     """The folder at or under `folder` that holds ``psf`` and ``ea``."""
     for depth in range(len(_LEVELS) + 1):
@@ -68,9 +86,26 @@ def read_response(tables: Path, name: str, types: tuple[str, ...]) -> tuple[list
         with _opened(tables / "ea" / f"aeff_{name}_{suffix}.fits") as hdus:
             areas += [_area(hdus, tag) for tag in extensions.values()]
     for cells in (psfs, areas):
-        if len({(one.energy_edges.tobytes(), one.cos_edges.tobytes()) for one in cells}) > 1:
-            raise InputError(f"{tables}: the event types of {name} are tabulated on different grids")
+        _check_grids(tables, name, cells)
     return psfs, areas
+
+
+def read_dispersion(tables: Path, name: str, types: tuple[str, ...]) -> list[DispersionCells] | None:
+    """The energy dispersion of each event type of a Pass 8 response; None if the CALDB lacks its files."""
+    cells = []
+    for suffix, extensions in _layout(tables, name, types).items():
+        path = tables / "edisp" / f"edisp_{name}_{suffix}.fits"
+        if not path.is_file():
+            return None
+        with _opened(path) as hdus:
+            cells += [_dispersion(hdus, tag) for tag in extensions.values()]
+    _check_grids(tables, name, cells)
+    return cells
+
+
+def _check_grids(tables: Path, name: str, cells: Sequence[PsfCells | AreaCells | DispersionCells]) -> None:
+    if len({(one.energy_edges.tobytes(), one.cos_edges.tobytes()) for one in cells}) > 1:
+        raise InputError(f"{tables}: the event types of {name} are tabulated on different grids")
 
 
 def _layout(tables: Path, name: str, types: tuple[str, ...]) -> dict[str, dict[str, str]]:
@@ -173,3 +208,25 @@ def _area(hdus: _Tables, tag: str) -> AreaCells:
         if not np.isfinite(efficiency).all():
             raise ValueError("EFFICIENCY_PARS is not finite")
     return AreaCells(energy_edges, cos_edges, area, efficiency)
+
+
+def _dispersion(hdus: _Tables, tag: str) -> DispersionCells:
+    row = hdus[f"ENERGY DISPERSION{tag}"][0]
+    energy_edges, cos_edges = _edges(row, "ENERG"), _edges(row, "CTHETA")
+    names = (("F", "S1", "K1", "BIAS", "PINDEX1"), ("F", "S2", "K2", "BIAS2", "PINDEX2"))
+    components = np.array([[row[name] for name in part] for part in names], dtype=float)
+    components = components.reshape(2, 5, len(cos_edges) - 1, len(energy_edges) - 1)
+    components[1, 0] = 1 - components[0, 0]
+    fraction, sigma, skew, _, power = components.swapaxes(0, 1)
+    in_range = (fraction >= 0) & (sigma > 0) & (skew > 0) & (power > 0.01) & (power < 50)
+    if not (np.isfinite(components).all() and in_range.all()):
+        raise ValueError("its dispersion parameters are not all finite and in range")
+    s0, s1, s2, s3, s4, s5 = np.ravel(hdus[f"EDISP_SCALING_PARAMS{tag}"][0]["EDISPSCALE"]).astype(float)
+    log, cos = (
+        np.log10(energy_edges[1:] * energy_edges[:-1]) / 2,
+        (cos_edges[1:] + cos_edges[:-1])[:, None] / 2,
+    )
+    scale = s0 * log**2 + s1 * cos**2 + s2 * log + s3 * cos + s4 * log * cos + s5
+    if not ((scale > 0) & (scale < 10)).all():
+        raise ValueError("EDISPSCALE does not give a positive width in every cell")
+    return DispersionCells(energy_edges, cos_edges, components, scale)

@@ -15,6 +15,7 @@ from numpy.polynomial import chebyshev
 from ..io.caldb import PsfCells
 from ..sky.frames import Floats
 from .area import EffectiveArea, centres
+from .dispersion import LOGITS, Dispersion
 from .king import from_free
 
 COEFFICIENTS = Path(__file__).with_name("builtin.json")
@@ -49,6 +50,26 @@ def builtin_response(name: str, types: tuple[str, ...], kept: Floats) -> tuple[l
     slope = np.array([surface([one["efficiency"]], cos[:1], log_energies)[0] for one in fits])
     offset = 1 - slope * np.array([one["live_fraction"] for one in fits])[:, None]
     return psfs, EffectiveArea(log_energies, cos, table, np.array([slope, offset]), kept)
+
+
+def builtin_dispersion(name: str, types: tuple[str, ...]) -> Dispersion:
+    """The energy dispersion of a Pass 8 response."""
+    log_energies = np.linspace(*LOG_ENERGY_RANGE, _AREA_NODES[1])
+    fits = [_coefficients()[name][kind]["dispersion"] for kind in types]
+    return Dispersion(log_energies, np.array([quantiles_from_terms(terms, log_energies) for terms in fits]))
+
+
+def quantiles_from_terms(terms: list[Any], log_energies: Floats) -> Floats:
+    """ln(E′/E) as (energy, logit).
+
+    The first list is a series in log E for the median. The rest are a surface for the logarithm of the
+    quantiles' slope in the logit, so that the quantiles always increase.
+    """
+    # The logits take the place of cos θ, stretched so that the core has most of the range.
+    place = np.interp(np.tanh(centres(LOGITS) / 5), (-1, 1), COS_RANGE)
+    steps = np.exp(surface(terms[1:], place, log_energies)).T * np.diff(LOGITS)
+    rise = np.pad(np.cumsum(steps, axis=1), ((0, 0), (1, 0)))
+    return rise - rise[:, [len(LOGITS) // 2]] + surface(terms[:1], place[:1], log_energies).T
 
 
 def area_from_root(root: Floats) -> Floats:

@@ -2,6 +2,7 @@
 
 import os
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.cache import cache_folder
-from ..io.caldb import find_tables, read_response, response_names
+from ..io.caldb import find_tables, read_dispersion, read_response, response_names
 from ..io.event_classes import ALL_TYPES, FRONT_BACK, PSF_TYPES, TYPE_BITS, partition_of, plain_types
 from ..photons.dataset import Selection
 from ..runtime import notice
 from ..sky.frames import Floats
 from .area import EffectiveArea, area_from_cells
-from .builtin import builtin_names, builtin_response
+from .builtin import builtin_dispersion, builtin_names, builtin_response
+from .dispersion import Dispersion, dispersion_from_cells
 from .names import CURRENT_VERSION, ResponseName, parse_name
 from .psf import PsfTable, psf_from_cells
 
@@ -25,7 +27,7 @@ PARTITIONS = {"fb": ("FRONT", "BACK"), "psf": ("PSF0", "PSF1", "PSF2", "PSF3")}
 
 @dataclass(frozen=True)
 class Response:
-    """A PSF and an effective area.
+    """A PSF, an effective area and an energy dispersion.
 
     Attributes
     ----------
@@ -33,6 +35,8 @@ class Response:
         The response that is used, and its CALDB folder or ``built-in``.
     types, type_bits
         The event types in the order of the tables, and the bit of each in ``EVENT_TYPE``.
+    is_exact
+        False if this is only the nearest response to the photons' own, or their Pass or class is assumed.
     """
 
     name: str
@@ -41,6 +45,23 @@ class Response:
     type_bits: tuple[int, ...]
     psf: PsfTable
     area: EffectiveArea
+    is_exact: bool = True
+
+    @cached_property
+    def dispersion(self) -> Dispersion | None:
+        """From the CALDB if it has the tables, or else built in; None before Pass 8. Read on first use."""
+        name = parse_name(self.name)
+        if name is None or name.generation < 8:
+            return None
+        tables = None if self.origin == BUILT_IN else find_tables(self.origin)
+        if tables is not None and (cells := read_dispersion(tables, self.name, self.types)):
+            return dispersion_from_cells(cells, self.area)
+        nearest = min(_candidates(BUILT_IN, self.types), key=lambda one: name.distance(one.name))
+        return builtin_dispersion(str(nearest.name), self.types)
+
+    def __getstate__(self) -> dict[str, object]:
+        # The machine that unpickles a response may not have its CALDB.
+        return self.__dict__ if self.origin == BUILT_IN else self.__dict__ | {"dispersion": self.dispersion}
 
 
 @dataclass(frozen=True)
@@ -69,7 +90,7 @@ def load_response(
         ``fb`` or ``psf``. A selection of some event types needs the response of those types, whatever is
         asked: see `Response.types` for what was loaded.
     """
-    wanted = _wanted(selection, irf)
+    wanted, is_known = _wanted(selection, irf)
     partition = _partition(selection, wanted, psf_types or "fb")
     types = PARTITIONS[partition]
     chosen = _nearest(wanted, _candidates(caldb, types))
@@ -80,7 +101,9 @@ def load_response(
         cells, areas = read_response(chosen.tables, name, types)
         area = area_from_cells(areas, kept)
     bits = tuple(TYPE_BITS[kind] for kind in types)
-    return Response(name, chosen.origin, types, bits, psf_from_cells(cells, area), area)
+    # A fraction of a type stands for a cut on another partition.
+    is_exact = is_known and chosen.name == wanted and not (kept % 1).any()
+    return Response(name, chosen.origin, types, bits, psf_from_cells(cells, area), area, is_exact)
 
 
 def type_cut(mask: int) -> int:
@@ -100,7 +123,8 @@ def kept_shares(mask: int, types: tuple[str, ...]) -> Floats:
     return np.full(len(types), share)
 
 
-def _wanted(selection: Selection, irf: str | None) -> ResponseName:
+def _wanted(selection: Selection, irf: str | None) -> tuple[ResponseName, bool]:
+    """The response to look for, and whether it is known to be the photons' own."""
     release, kind = selection.pass_version, selection.event_class
     # "CALDB" is how the Fermitools ask for the response that the header implies.
     if irf is not None and str(irf).strip().upper() != "CALDB":
@@ -110,7 +134,9 @@ def _wanted(selection: Selection, irf: str | None) -> ResponseName:
         if release not in (None, named.pass_version) or kind not in (None, named.event_class):
             photons = " ".join(filter(None, (release, kind)))
             notice(f"--irf {named} is not the response of these photons, which are {photons}")
-        return named
+            return named, False
+        return named, True
+    is_known = release in CURRENT_VERSION and kind is not None
     if release not in CURRENT_VERSION:
         notice("the photons do not state their Pass: assuming P8R3; use --irf to choose")
         release = "P8R3"
@@ -118,7 +144,7 @@ def _wanted(selection: Selection, irf: str | None) -> ResponseName:
         notice(
             "the photons do not state their event class: assuming SOURCE; use --evclass or --irf to choose"
         )
-    return ResponseName(str(release), kind or "SOURCE", CURRENT_VERSION[str(release)])
+    return ResponseName(str(release), kind or "SOURCE", CURRENT_VERSION[str(release)]), is_known
 
 
 def _partition(selection: Selection, wanted: ResponseName, asked: str) -> str:
