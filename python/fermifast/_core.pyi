@@ -30,6 +30,7 @@ class _Region(Protocol):
 
 __all__ = [
     "Grid",
+    "History",
     "Measurements",
     "Model",
     "Psf",
@@ -45,7 +46,6 @@ __all__ = [
     "flat_statistics",
     "grid_near",
     "keep_near",
-    "livetime",
     "merge_photons",
     "model_state",
     "nearest",
@@ -116,7 +116,7 @@ class _Cuts(Protocol):
 @final
 class Windows:
     def __new__(
-        cls, seen: _Seen, cuts: Sequence[_Cuts], gti: _F64, rows: object | None, threads: int
+        cls, seen: _Seen, cuts: Sequence[_Cuts], gti: _F64, history: History | None, threads: int
     ) -> Self: ...
     def chance(self, seen: _Seen, grid: Grid, threads: int, progress: _Progress) -> _F64: ...
     def peaks(
@@ -156,18 +156,26 @@ def nearest(ra: _F64, dec: _F64, ref_ra: _F64, ref_dec: _F64, k: int, threads: i
 def pairs_within(
     ra: _F64, dec: _F64, ref_ra: _F64, ref_dec: _F64, radius: float, threads: int
 ) -> tuple[_I64, _I64, _F64]: ...
-def livetime(
-    targets: _F64,
-    axis: _F64,
-    zenith: _F64,
-    weights: _F64,
-    group: _I64,
-    groups: int,
-    cos_zmax: float,
-    cos_min: float,
-    bins: int,
-    threads: int,
-) -> _F64: ...
+
+# livetime.rs
+
+@final
+class History:
+    def __new__(
+        cls,
+        pointing: object,
+        passes: NDArray[np.bool_],
+        gti: _F64,
+        area: Sequence[float],
+        efficiency: Sequence[float],
+        limits: Sequence[float],
+        threads: int,
+    ) -> Self: ...
+    def __len__(self) -> int: ...
+    def seconds(self) -> float: ...
+    def exposures(self, target: Sequence[float], edges: _F64, threads: int) -> _F64: ...
+    def times_at(self, target: Sequence[float], wanted: _F64, threads: int) -> _F64: ...
+    def by_angle(self, targets: _F64, edges: _F64 | None, nodes: int, threads: int) -> _F64: ...
 
 # flat.rs
 

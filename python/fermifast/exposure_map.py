@@ -1,5 +1,6 @@
 """The `exposure` call."""
 
+from dataclasses import replace
 from typing import Any
 
 from astropy.table import Table
@@ -8,6 +9,7 @@ from .errors import InputError
 from .indexing.options import inherit
 from .io.atomic import PathLike
 from .io.exposure_tables import (
+    PHASE_FRACTION,
     check_exposure_output,
     exposure_table,
     map_positions,
@@ -19,6 +21,7 @@ from .photons.cut_cards import cut_cards
 from .photons.gti import duration, union
 from .photons.reading import read_photons
 from .response.exposure import load_exposure
+from .response.livetime import CubeExposure
 from .response.loading import load_response
 from .runtime import notices_meta, running, status
 from .sky.region import Region
@@ -97,7 +100,11 @@ def exposure(
         assert source is not None
         energies = plane_energies(selection.emin, max(selection.emax, 1.01 * selection.emin))
         values = source.at(*map_positions(int(nside)), energies).sum(axis=1)
+        if isinstance(source, CubeExposure):
+            # The header states the zenith cut that the values hold.
+            selection = replace(selection, zmax=source.zmax)
         cards = cut_cards(selection, response.name) | {"IRF": response.name, "CALDB": response.origin}
+        cards[PHASE_FRACTION] = selection.phase_fraction
         table = exposure_table(values, energies, union(selection.gti), cards)
         table.meta.update(notices_meta())
         if output is not None:

@@ -12,10 +12,11 @@ from ..indexing.indexed import Indexed
 from ..indexing.tree import Arrays
 from ..io.times import parse_duration
 from ..photons import gti
+from ..response.livetime import SpacecraftExposure
 from ..runtime import notice, thread_count
 from ..sky.frames import Floats, lonlat_to_vector
 from ..tasks.worker import generator
-from ..variability.observation import Rows, Seen, gti_of, spacecraft_rows
+from ..variability.observation import Seen, gti_of
 from ..variability.search import DEFAULT_MAX_P, FlareSearch, Settings
 from . import timing
 from .backdrop import Backdrop
@@ -78,18 +79,18 @@ class Flaring:
 
 @dataclass(frozen=True)
 class FlareBench(Bench):
-    """With the flare search, and the spacecraft's rows or else the clock that stands in for them."""
+    """With the flare search, and the exposure in time or else the clock that stands in for it."""
 
     flares: FlareSearch
-    course: Rows | timing.Clock
+    course: SpacecraftExposure | timing.Clock
 
 
 def open_flare_bench(bench: Bench, flares: FlareSearch, flaring: Flaring, backdrop: Backdrop) -> FlareBench:
     """Add what variable sources need."""
     index, real = bench.searcher.index, backdrop.sources
     shared = bench.searcher, bench.observation, bench.exposure, flares
-    if "spacecraft" in index.options:
-        return FlareBench(*shared, spacecraft_rows(flares.fit))
+    if flares.exposure is not None:
+        return FlareBench(*shared, flares.exposure)
     brightest, steady = np.argsort(-real["n_source"], kind="stable")[:BRIGHTEST], np.ones(len(index), bool)
     steady[_core.rows_near(index.sky().trees[0], real["ra"][brightest], real["dec"][brightest], 0.5, 0.0)] = (
         False
@@ -166,9 +167,7 @@ class FlaringRounds(Rounds):
             if isinstance(course, timing.Clock):
                 times.append(timing.times_by_clock(rng, course, cell, *flares))
             else:
-                # A row of the spacecraft's may reach a little beyond the good time.
-                drawn = timing.times_by_pointing(rng, course, direction, *flares)
-                times.append(timing.into_good_time(good_time, drawn))
+                times.append(timing.times_by_exposure(rng, course, direction, *flares))
         sources["n_flares"] = np.array([len(one) for one in starts], int)
         given = {
             "source": np.repeat(np.arange(len(ra)), [len(one) for one in times]),

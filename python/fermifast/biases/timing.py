@@ -1,24 +1,20 @@
 """When artificial photons arrive: as the exposure does, and for a variable source only in its flares."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ..indexing.indexed import Indexed
+from ..io.times import MAX_MET_S
 from ..photons import gti
+from ..response.livetime import SpacecraftExposure
 from ..sky.frames import Floats
 from .observation import by_cell, cell_of
-
-if TYPE_CHECKING:
-    from ..variability.observation import Rows
 
 # A cell's rate is taken as constant in good time over this many of its real photons.
 PHOTONS_PER_STEP = 40
 # A cell with fewer photons follows the whole field.
 LEAST_PHOTONS = 400
-# The spacecraft's rows from which a position's whole exposure is summed, to about 0.5%.
-MOST_ROWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -62,11 +58,6 @@ def _after(good_time: Floats, elapsed: Floats) -> Floats:
     return np.minimum(good_time[row, 0] + (elapsed - before[row]), good_time[row, 1])
 
 
-def into_good_time(good_time: Floats, times: Floats) -> Floats:
-    """Move any time that falls in a gap to the gap's end."""
-    return _after(good_time, gti.overlap(good_time, good_time[0, 0], times))
-
-
 def clock_of(index: Indexed, rows: np.ndarray | slice = slice(None)) -> Clock:
     """Read the exposure's course off the times of the real photons, or of some `rows` of them."""
     good_time = index.selection.gti
@@ -105,25 +96,21 @@ def times_by_clock(
     return clock.time_at(cell, low[flare] + (high - low)[flare] * rng.random(len(flare)))
 
 
-def times_by_pointing(
-    rng: np.random.Generator, rows: "Rows", direction: Floats, starts: Floats, length: float, photons: float
+def times_by_exposure(
+    rng: np.random.Generator,
+    exposure: SpacecraftExposure,
+    direction: Floats,
+    starts: Floats,
+    length: float,
+    photons: float,
 ) -> Floats:
     """The same from the spacecraft's history, which knows when the LAT looked away."""
-
-    def exposure(some: np.ndarray) -> Floats:
-        cos_theta = rows.axis[some] @ direction
-        seen = (cos_theta > rows.limits[0]) & (rows.zenith[some] @ direction > rows.limits[1])
-        return rows.livetime[some] * seen * np.polynomial.polynomial.polyval(cos_theta, rows.area).clip(0)
-
-    size = len(rows.livetime)
-    sample = np.arange(size) if size <= MOST_ROWS else rng.integers(size, size=MOST_ROWS)
-    whole = exposure(sample).mean() * size
-    first, end = np.searchsorted(rows.spans[:, 1], starts), np.searchsorted(rows.spans[:, 0], starts + length)
-    sizes = np.maximum(end - first, 0)
-    flare = np.repeat(np.arange(len(starts)), sizes)
-    row = np.arange(len(flare)) + (first - np.cumsum(sizes) + sizes)[flare]
-    (start, stop), begins = rows.spans[row].T, starts[flare]
-    low, high = np.maximum(start, begins), np.minimum(stop, begins + length)
-    shares = exposure(row) * np.maximum(high - low, 0) / (stop - start) / (whole or np.inf)
-    piece = np.repeat(np.arange(len(row)), rng.poisson(photons * shares))
-    return low[piece] + (high - low)[piece] * rng.random(len(piece))
+    # Flares that follow one another may overlap by a rounding error.
+    edges = np.maximum.accumulate(
+        np.r_[-MAX_MET_S, np.column_stack([starts, starts + length]).ravel(), MAX_MET_S]
+    )
+    parts = exposure.in_time(direction, edges)
+    during = parts[1::2]
+    flare = np.repeat(np.arange(len(starts)), rng.poisson(photons * during / (parts.sum() or np.inf)))
+    fractions = np.sort(flare + rng.random(len(flare))) - flare
+    return exposure.times_at(direction, starts[flare], fractions * during[flare])

@@ -15,6 +15,8 @@ from .fits_tables import store_meta
 from .mission_cards import gti_hdu, mission_cards
 
 PLANES_PER_DECADE = 8
+# The keyword for the fraction of the pulse phase by which a map has been multiplied.
+PHASE_FRACTION = "PHASEFRA"
 _ARRAYS = ("ENERGIES", "GTI")
 
 

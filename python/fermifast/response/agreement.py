@@ -6,6 +6,7 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.event_classes import generation
+from ..io.exposure_tables import PHASE_FRACTION
 from ..io.subspace import StatedCuts, stated_cuts
 from ..io.times import met_to_iso
 from ..photons import gti as intervals
@@ -14,9 +15,11 @@ from ..runtime import notice
 from ..sky.frames import Floats
 from .names import parse_name
 
-# Shares of the good time that the two do not have in common: the first is ignored, and up to the second
+# Fractions of the good time that the two do not have in common: the first is ignored, and up to the second
 # the exposure is scaled, since a survey's pattern on the sky changes slowly.
 NEGLIGIBLE, SCALABLE = 0.005, 0.1
+# A zenith cut above this removes little exposure in a survey.
+TIGHT_ZMAX = 100.0
 
 
 def check_cuts(label: str, header: dict[str, Any], selection: Selection) -> StatedCuts:
@@ -42,6 +45,35 @@ def check_cuts(label: str, header: dict[str, Any], selection: Selection) -> Stat
             f"{label}: has a zenith cut of {cuts.zmax:g}°, but the photons have {photons}; fluxes will be off"
         )
     return cuts
+
+
+def check_zenith_stated(labels: list[str], selection: Selection) -> None:
+    """Mention, in one notice, the maps that state no zenith cut although the photons have a tight one."""
+    if labels and selection.zmax is not None and selection.zmax <= TIGHT_ZMAX:
+        notice(
+            f"{', '.join(labels)}: no zenith cut is stated, but the photons have one of {selection.zmax:g}°; "
+            f"unless gtltcube was run with zmax={selection.zmax:g}, fluxes will be low in parts of the sky. "
+            "--spacecraft in its place follows the cut"
+        )
+
+
+def phase_scale(label: str, header: dict[str, Any], selection: Selection) -> float:
+    """The factor that takes a file's exposure to the photons' phases.
+
+    Only our own maps hold a fraction already. The Fermitools copy a phase cut to a map's header from the
+    counts map, and leave the values as they are.
+    """
+    held = header.get(PHASE_FRACTION, 1.0)
+    if not (isinstance(held, int | float) and 0 < held <= 1 + 1e-9):
+        raise InputError(f"{label}: {PHASE_FRACTION} must be a fraction above 0 and up to 1, not {held!r}")
+    states_cut = any(key.startswith("DSTYP") and "PHASE" in str(kind).upper() for key, kind in header.items())
+    if states_cut and PHASE_FRACTION not in header and selection.phase_fraction < 1:
+        notice(
+            f"{label}: states a phase cut, which the Fermitools do not apply to an exposure; scaling it by "
+            f"{selection.phase_fraction:.3g}. If it is scaled already, put that factor in its keyword "
+            f"{PHASE_FRACTION}"
+        )
+    return selection.phase_fraction / held
 
 
 def time_scale(label: str, gti: Floats | None, selection: Selection) -> float:

@@ -16,7 +16,7 @@ from .mapped_exposure import MapExposure
 
 
 class Exposure(Protocol):
-    """cm² s for each direction, event type and energy. `SpacecraftExposure` also has `in_intervals`."""
+    """cm² s for each direction, event type and energy. `SpacecraftExposure` also has a time axis."""
 
     @property
     def origin(self) -> str:

@@ -21,7 +21,7 @@ from ..io.exposure_tables import exposure_hdus
 from ..photons.dataset import Selection
 from ..runtime import notice
 from ..sky.frames import Floats, lonlat_to_vector, vector_to_lonlat
-from .agreement import check_cuts, time_scale
+from .agreement import check_cuts, check_zenith_stated, phase_scale, time_scale
 from .area import linear_weights
 from .drawing import displace
 from .livetime import directions
@@ -47,17 +47,22 @@ class MapExposure:
 
     def __init__(self, sources: list[Any], selection: Selection, response: Response) -> None:
         cubes = [_read(source) for source in sources]
-        masks = [check_cuts(cube.label, cube.header, selection).event_types for cube in cubes]
+        stated = [check_cuts(cube.label, cube.header, selection) for cube in cubes]
+        masks, uncut = [cuts.event_types for cuts in stated], []
         self.origin = ", ".join(cube.label for cube in cubes)
         self._area = response.area
         self._parts = []
         whole = replace(response.area, kept=np.ones(len(response.types)))
-        for cube, shares in zip(cubes, _shares(self.origin, masks, selection, response), strict=True):
+        fractions = _shares(self.origin, masks, selection, response)
+        for cube, cuts, shares in zip(cubes, stated, fractions, strict=True):
             if shares.any():
                 scale = _unit_scale(cube) * time_scale(cube.label, cube.gti, selection)
+                scale *= phase_scale(cube.label, cube.header, selection)
                 area = shares @ whole.mean(cube.energies)
                 self._parts.append(_Part(cube, scale / np.where(area > 0, area, np.inf), shares > 0))
                 _check_reach(cube, selection)
+                uncut += [cube.label] if cuts.zmax is None else []
+        check_zenith_stated(uncut, selection)
 
     def at(self, ra: ArrayLike, dec: ArrayLike, energies: ArrayLike) -> Floats:
         """cm² s, as (direction, type, energy)."""

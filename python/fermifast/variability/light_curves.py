@@ -28,7 +28,7 @@ from ..sky.frames import Floats, lonlat_to_vector
 from . import slicing
 from .flare_table import RATE, add_times
 from .flaring import ROUGH
-from .observation import exposure_origin, fluxes, gti_of, open_timed, seen_by, windows_of
+from .observation import exposure_in_time, exposure_origin, fluxes, gti_of, open_timed, seen_by, windows_of
 from .slicing import Cuts
 
 MAX_ROWS = 20_000_000
@@ -110,7 +110,7 @@ def lightcurve(
         fit = _steady_fit(index, ra, dec, no_edges, inputs)
         measured = fit.model.probe(fit.sky, ra, dec, False, 0, thread_count(), None)
         with reporting("fitting the bins") as report:
-            curves = windows_of(fit, [cuts]).curves(
+            curves = windows_of(fit, [cuts], exposure_in_time(fit)).curves(
                 seen_by(fit), measured, false_alarm, thread_count(), report
             )
         names = np.ma.filled(given["name"].astype(str), "") if "name" in given.colnames else ""

@@ -12,16 +12,12 @@ from ..indexing.indexed import Indexed
 from ..indexing.options import PhotonInput
 from ..indexing.tree import Arrays, Sky
 from ..io.spacecraft import read_spacecraft
-from ..photons import gti as good_time
+from ..response.livetime import SpacecraftExposure
 from ..runtime import thread_count
 from ..search.deep import Fit
 from ..search.methods import open_for
-from ..sky.frames import Floats, lonlat_to_vector
+from ..sky.frames import Floats
 from .slicing import Cuts
-
-# The index of the spectrum over which the effective area is averaged.
-_INDEX = 2.2
-_AREA_DEGREE = 6
 
 
 @dataclass(frozen=True)
@@ -31,18 +27,6 @@ class Seen:
     model: _core.Model
     sky: Sky
     times: Sequence[Floats]
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The spacecraft's good rows. `area` is a polynomial in cos θ; `limits` are cos θ and cos(zenith)."""
-
-    spans: Floats
-    axis: Floats
-    zenith: Floats
-    livetime: Floats
-    area: list[float]
-    limits: tuple[float, float]
 
 
 def open_timed(photons: PhotonInput, options: Mapping[str, Any], method: str = "deep") -> Indexed:
@@ -65,10 +49,22 @@ def seen_by(fit: Fit) -> Seen:
     return Seen(fit.model, fit.sky, [fit.index.column("time")])
 
 
-def windows_of(fit: Fit, cuts: Sequence[Cuts]) -> _core.Windows:
-    """The slices with their exposure: from the spacecraft files if there are any, else from the photons."""
-    rows = spacecraft_rows(fit) if "spacecraft" in fit.index.options else None
-    return _core.Windows(seen_by(fit), cuts, gti_of(fit.index), rows, thread_count())
+def exposure_in_time(fit: Fit) -> SpacecraftExposure | None:
+    """The exposure from the spacecraft files, if the index was given any."""
+    if isinstance(fit.exposure, SpacecraftExposure):
+        return fit.exposure
+    index = fit.index
+    if "spacecraft" not in index.options:
+        return None
+    return SpacecraftExposure(
+        read_spacecraft(index.options["spacecraft"]), index.selection, index.response.area
+    )
+
+
+def windows_of(fit: Fit, cuts: Sequence[Cuts], exposure: SpacecraftExposure | None) -> _core.Windows:
+    """The slices with their fractions of the exposure. With no `exposure`, the photons give an estimate."""
+    history = None if exposure is None else exposure.history
+    return _core.Windows(seen_by(fit), cuts, gti_of(fit.index), history, thread_count())
 
 
 def exposure_origin(index: Indexed) -> str:
@@ -85,28 +81,3 @@ def fluxes(fit: Fit, ra: Floats, dec: Floats, values: Arrays) -> Floats | None:
     with np.errstate(divide="ignore", invalid="ignore"):
         flux = rates * (values["counts"].sum(axis=1) / (rates * exposure).sum(axis=1))[:, None]
     return np.where(np.isfinite(flux), flux, np.nan)
-
-
-def spacecraft_rows(fit: Fit) -> Rows:
-    """The rows of the spacecraft files that the index was given."""
-    index, area = fit.index, fit.index.response.area
-    at = read_spacecraft(index.options["spacecraft"])
-    seconds = good_time.overlap(gti_of(index), at.start, at.stop)
-    rows = np.flatnonzero(at.good & (seconds > 0) & (at.livetime > 0))
-    if not len(rows):
-        raise InputError("--spacecraft: has no good rows within the photons' good time")
-    spectrum = fit.energies ** (1 - _INDEX)
-    cos = np.linspace(area.cos_min, 1, 100)
-    by_angle = area.at(fit.energies, cos).sum(axis=0) @ spectrum
-    counts = area.mean(fit.energies) * spectrum
-    slope, constant = (area.efficiency_at(fit.energies) * counts).sum(axis=(1, 2)) / counts.sum()
-    live = np.minimum(at.livetime[rows] / (at.stop[rows] - at.start[rows]), 1)
-    zmax = index.selection.zmax
-    return Rows(
-        np.column_stack([at.start[rows], at.stop[rows]]),
-        np.ascontiguousarray(lonlat_to_vector(at.ra_z[rows], at.dec_z[rows])),
-        np.ascontiguousarray(lonlat_to_vector(at.ra_zenith[rows], at.dec_zenith[rows])),
-        seconds[rows] * live * np.maximum(slope * live + constant, 0),
-        np.polynomial.polynomial.polyfit(cos, by_angle / by_angle.max(), _AREA_DEGREE).tolist(),
-        (area.cos_min, -2.0 if zmax is None else float(np.cos(np.radians(zmax)))),
-    )

@@ -17,7 +17,7 @@ from ..search.field import Field, check_nside, pixel_size
 from ..sky.frames import Floats
 from . import slicing
 from .flare_table import flare_table
-from .observation import Seen, exposure_origin, gti_of, seen_by, windows_of
+from .observation import Seen, exposure_in_time, exposure_origin, gti_of, seen_by, windows_of
 from .slicing import Cuts
 
 DEFAULT_MAX_P = 0.05
@@ -78,7 +78,8 @@ class FlareSearch:
         self.nside = settings.nside_for(fit.field)
         fit.field.check_size(self.nside)
         self._grid = _core.Grid(self.nside, fit.field.coverage, fit.field.region, 0.0)
-        self._windows = windows_of(fit, self.cuts)
+        self.exposure = exposure_in_time(fit)
+        self._windows = windows_of(fit, self.cuts, self.exposure)
 
     def chance(self) -> Floats:
         """For each window, a TS and the chance peaks expected above it. It costs about one search."""

@@ -9,7 +9,7 @@ use fermifast_core::error::{Result, require};
 use fermifast_core::flares::chance::Chance;
 use fermifast_core::flares::curves::{Curve, Point, Target, curves};
 use fermifast_core::flares::events::{deblend, group};
-use fermifast_core::flares::exposure::{Counts, Exposure, Spacecraft};
+use fermifast_core::flares::exposure::{Counts, Exposure};
 use fermifast_core::flares::measure::{CURVE_BINS, Flare, measure};
 use fermifast_core::flares::scan::{Peak, Request, grid_near, scan};
 use fermifast_core::flares::timeline::{GoodTime, Slices, Timeline};
@@ -24,6 +24,7 @@ use crate::arrays::{In, Out, column, directions, matrix, records, shaped, slice}
 use crate::deep::{Measurements, Model};
 use crate::flat::{Grid, depth_of};
 use crate::index::{RegionArrays, SkyArrays};
+use crate::livetime::History;
 use crate::runner::{Progress, run, to_python};
 
 /// Any object with these attributes. `times` has one array for each tree of the sky.
@@ -54,16 +55,6 @@ pub struct Cuts<'py> {
     slices: Option<PyReadonlyArray2<'py, i64>>,
 }
 
-#[derive(FromPyObject)]
-pub struct Rows<'py> {
-    spans: PyReadonlyArray2<'py, f64>,
-    axis: PyReadonlyArray2<'py, f64>,
-    zenith: PyReadonlyArray2<'py, f64>,
-    livetime: In<'py, f64>,
-    area: [f64; 7],
-    limits: [f64; 2],
-}
-
 /// A peak as (window, slice, x, y, z, ln_norm, ts, r95, scale), which survives a trip between machines.
 type PeakRow = [f64; 9];
 
@@ -83,13 +74,13 @@ pub struct Windows(Vec<Window>);
 
 #[pymethods]
 impl Windows {
-    /// Without the spacecraft's rows, the exposure is estimated from the photons of the first tree.
+    /// Without the spacecraft's history, the exposure is estimated from the photons of the first tree.
     #[new]
     fn new(
         seen: Seen,
         cuts: Vec<Cuts>,
         gti: PyReadonlyArray2<f64>,
-        rows: Option<Rows>,
+        history: Option<&History>,
         threads: usize,
     ) -> PyResult<Self> {
         let good_time = Arc::new(GoodTime::new(records(&gti)?).map_err(to_python)?);
@@ -102,23 +93,10 @@ impl Windows {
                 .map_err(to_python)
         };
         let timelines = cuts.iter().map(timeline).collect::<PyResult<Vec<_>>>()?;
-        let spacecraft = |rows: Rows| {
-            let (axis, zenith) = (records(&rows.axis)?, records(&rows.zenith)?);
-            let made = Spacecraft::new(
-                records(&rows.spans)?,
-                axis,
-                zenith,
-                slice(&rows.livetime)?,
-                rows.area,
-                rows.limits,
-            );
-            made.map(Arc::new).map_err(to_python)
-        };
-        let spacecraft = rows.map(spacecraft).transpose()?;
         seen.run(threads, None, |seen, task| {
             let window = |timeline: Timeline| {
-                let exposure = match &spacecraft {
-                    Some(rows) => Exposure::Spacecraft(rows.clone()),
+                let exposure = match history {
+                    Some(history) => Exposure::Spacecraft(history.0.clone()),
                     None => Exposure::Photons(Counts::new(seen, &timeline, task)?),
                 };
                 Ok(Window { timeline, exposure })

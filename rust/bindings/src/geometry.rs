@@ -1,13 +1,11 @@
-//! Searches and sums on the sphere that need no photons.
+//! Searches on the sphere that need no photons.
 
-use fermifast_core::livetime::{Binning, Pointing, histogram};
 use fermifast_core::neighbours::Neighbours;
 use fermifast_core::sphere::{chord_to_degrees, degrees_to_chord};
-use numpy::{PyArrayMethods, PyReadonlyArray2, PyUntypedArrayMethods};
 use pyo3::prelude::*;
 use rayon::prelude::*;
 
-use crate::arrays::{In, Out, column, directions, records, shaped, slice};
+use crate::arrays::{In, Out, column, directions, shaped};
 use crate::runner::run;
 
 /// The numbers of the `k` nearest reference positions and their separations; −1 and infinity fill up.
@@ -53,32 +51,4 @@ pub fn pairs_within<'py>(
         column(py, pairs.iter().map(|&(_, (j, _))| j as i64).collect()),
         column(py, pairs.iter().map(|&(_, (_, chord))| chord_to_degrees(chord)).collect()),
     ))
-}
-
-/// Weights summed by (group, target, weight, bin of cos θ), over the rows that pass the zenith cut.
-#[pyfunction]
-#[allow(clippy::too_many_arguments)]
-pub fn livetime<'py>(
-    py: Python<'py>,
-    targets: PyReadonlyArray2<f64>,
-    axis: PyReadonlyArray2<f64>,
-    zenith: PyReadonlyArray2<f64>,
-    weights: PyReadonlyArray2<f64>,
-    group: In<i64>,
-    groups: usize,
-    cos_zmax: f64,
-    cos_min: f64,
-    bins: usize,
-    threads: usize,
-) -> PyResult<Out<'py, f64>> {
-    let binning = Binning { groups, weights: weights.shape()[1], cos_zmax, cos_min, bins };
-    let rows = Pointing {
-        axis: records(&axis)?,
-        zenith: records(&zenith)?,
-        weights: slice(&weights)?,
-        group: slice(&group)?,
-    };
-    let targets = records(&targets)?;
-    let sums = run(py, threads, None, |task| histogram(targets, &rows, &binning, task))?;
-    shaped(py, sums, &[targets.len(), groups, binning.weights, bins])?.permute(Some([1, 0, 2, 3].as_slice()))
 }

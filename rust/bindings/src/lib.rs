@@ -8,6 +8,7 @@ mod flares;
 mod flat;
 mod geometry;
 mod index;
+mod livetime;
 mod merge;
 mod repeat;
 mod runner;
@@ -23,9 +24,11 @@ mod _core {
     #[pymodule_export]
     use super::flat::{Grid, flat_map, flat_probe, flat_refine, flat_statistics};
     #[pymodule_export]
-    use super::geometry::{livetime, nearest, pairs_within};
+    use super::geometry::{nearest, pairs_within};
     #[pymodule_export]
     use super::index::{Psf, arrange, encode, rows_near, rows_read, take};
+    #[pymodule_export]
+    use super::livetime::History;
     #[pymodule_export]
     use super::merge::merge_photons;
     #[pymodule_export]

@@ -7,10 +7,11 @@ use fastrand::Rng;
 use super::Window;
 use super::blocks::{Cell, partition, penalty};
 use super::chance::Chance;
-use super::exposure::{Exposure, Share, Spacecraft};
+use super::exposure::{Exposure, Share};
 use super::interval::Series;
 use super::level::Level;
 use super::timeline::{GoodTime, Slices, Timeline};
+use crate::livetime::{Acceptance, History, Pointing};
 use crate::sphere::{Vector, dot, lonlat_to_vector};
 
 fn poisson(rng: &mut Rng, mean: f64) -> f64 {
@@ -148,13 +149,27 @@ fn the_spacecraft_gives_each_span_its_share_of_the_exposure() {
     let spans: Vec<[f64; 2]> = (0..1000).map(|k| [30.0 * f64::from(k), 30.0 * f64::from(k + 1)]).collect();
     let axis: Vec<Vector> = (0..1000).map(|k| lonlat_to_vector(k.into(), 0.0)).collect();
     let zenith: Vec<Vector> = (0..1000).map(|k| lonlat_to_vector(f64::from(k) + 50.0, 0.0)).collect();
-    let area = [-0.2, 1.0, 0.0, 0.0, 0.0, 0.0, 0.0];
-    let rows = Spacecraft::new(&spans, &axis, &zenith, &[27.0; 1000], area, [0.2, 0.0]).unwrap();
+    let column =
+        |first: f64, step: f64| -> Vec<f64> { (0..1000).map(|k| first + step * f64::from(k)).collect() };
+    let pointing = Pointing {
+        start: &column(0.0, 30.0),
+        stop: &column(30.0, 30.0),
+        livetime: &[27.0; 1000],
+        axis: [&column(0.0, 1.0), &[0.0; 1000]],
+        zenith: [&column(50.0, 1.0), &[0.0; 1000]],
+        passes: &[true; 1000],
+    };
+    // The good time starts and stops within rows, and has a gap inside one.
+    let good = [[10.0, 2705.0], [2725.0, 29990.0]];
+    let acceptance = Acceptance::new(&[0.0, 0.8], [0.0, 1.0], 0.2, 0.0).unwrap();
+    let history = Arc::new(History::new(&pointing, &good, acceptance).unwrap());
     let edges: Vec<f64> = (0..=30).map(|k| 1000.0 * f64::from(k)).collect();
-    let window =
-        Window { timeline: timeline(&edges, &[[0.0, 3e4]]), exposure: Exposure::Spacecraft(Arc::new(rows)) };
+    let window = Window { timeline: timeline(&edges, &good), exposure: Exposure::Spacecraft(history) };
     let plain = |v: Vector, start: f64, stop: f64| -> f64 {
-        let seconds = |k: usize| (spans[k][1].min(stop) - spans[k][0].max(start)).max(0.0);
+        let seconds = |k: usize| -> f64 {
+            let [from, to] = [spans[k][0].max(start), spans[k][1].min(stop)];
+            good.iter().map(|good| (good[1].min(to) - good[0].max(from)).max(0.0)).sum()
+        };
         (0..1000)
             .filter(|&k| dot(v, zenith[k]) > 0.0)
             .map(|k| seconds(k) * (dot(v, axis[k]) - 0.2).max(0.0))
@@ -167,6 +182,8 @@ fn the_spacecraft_gives_each_span_its_share_of_the_exposure() {
         assert!((local.share_at(&(bin..bin + 1), beside).value - wanted).abs() < 0.002, "bin {bin}");
     }
     assert_eq!(local.share(&(7..8)).value, 0.0);
-    let wanted = plain(centre, 2510.0, 2995.0) / plain(centre, 0.0, 3e4);
-    assert!((local.between([2510.0, 2995.0]).value / wanted - 1.0).abs() < 0.01);
+    for span @ [start, stop] in [[2510.0, 2995.0], [2700.0, 2727.0]] {
+        let wanted = plain(centre, start, stop) / plain(centre, 0.0, 3e4);
+        assert!((local.between(span).value / wanted - 1.0).abs() < 0.01);
+    }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::Window;
+use crate::livetime::History;
 use crate::sphere::{Tangent, Vector};
 
 mod counts;
@@ -11,7 +12,7 @@ mod spacecraft;
 
 pub use counts::Counts;
 use counts::Noise;
-pub use spacecraft::Spacecraft;
+use spacecraft::Corners;
 
 /// The depth of the HEALPix cells (3.7°) across which a share is taken to be linear.
 pub const CELL_DEPTH: u32 = 4;
@@ -20,7 +21,7 @@ const LEAST_TRUST: f64 = 1.0;
 
 pub enum Exposure {
     Photons(Counts),
-    Spacecraft(Arc<Spacecraft>),
+    Spacecraft(Arc<History>),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,8 +58,7 @@ pub struct Local<'a> {
 
 enum Origin<'a> {
     Photons(Noise),
-    /// With the whole exposure at the points that it is sampled at.
-    Spacecraft(&'a Spacecraft, [f64; 4]),
+    Spacecraft(Corners<'a>),
 }
 
 impl Window {
@@ -66,8 +66,8 @@ impl Window {
         let (tangent, mut sums) = (Tangent::at(centre), vec![[0.0; 4]; self.timeline.edges.len()]);
         let origin = match &self.exposure {
             Exposure::Photons(counts) => Origin::Photons(counts.fill(&tangent, &mut sums[1..])),
-            Exposure::Spacecraft(rows) => {
-                Origin::Spacecraft(rows, rows.fill(&tangent, &self.timeline.edges, &mut sums[1..]))
+            Exposure::Spacecraft(history) => {
+                Origin::Spacecraft(Corners::fill(history, &tangent, &self.timeline.edges, &mut sums[1..]))
             }
         };
         let mut total = [0.0; 4];
@@ -126,8 +126,8 @@ impl Local<'_> {
     }
 
     fn value_between(&self, start: f64, stop: f64) -> f64 {
-        if let Origin::Spacecraft(rows, totals) = &self.origin {
-            return rows.between(&self.tangent, totals, start, stop);
+        if let Origin::Spacecraft(corners) = &self.origin {
+            return corners.between(start, stop);
         }
         let timeline = &self.window.timeline;
         let part = |bin: usize| {
