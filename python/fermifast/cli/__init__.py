@@ -45,9 +45,9 @@ class _Commands(click.Group):
 
     def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         """List each command's first sentence whole, where click would cut it at the line's end."""
-        commands = filter(None, (self.get_command(ctx, name) for name in COMMANDS))
+        commands = ((name, self.get_command(ctx, name)) for name in COMMANDS)
         with formatter.section("Commands"):
-            formatter.write_dl([(str(one.name), one.get_short_help_str(limit=200)) for one in commands])
+            formatter.write_dl([(name, one.get_short_help_str(limit=200)) for name, one in commands if one])
 
 
 @click.group(

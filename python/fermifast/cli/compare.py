@@ -10,7 +10,7 @@ from .printing import printable
 MOST_UNMATCHED = 10
 
 
-@click.command()
+@click.command("compare")
 @click.argument("catalog")
 @click.argument("reference")
 @options.output("The catalogue with its counterparts: .fits, .ecsv, .csv, .vot or .reg.")

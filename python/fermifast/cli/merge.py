@@ -8,7 +8,7 @@ import click
 from . import options
 
 
-@click.command()
+@click.command("merge")
 @click.argument("catalogs", nargs=-1, required=True)
 @options.output("The union: .fits, .ecsv, .csv, .vot or .reg.")
 @click.option(

@@ -7,7 +7,7 @@ import click
 from . import options
 
 
-@click.command()
+@click.command("report")
 @click.argument("catalog")
 @options.output("The page, .html.", required=True)
 @click.option("--reference", metavar="FILE", help="Add the comparison with this catalogue.")
