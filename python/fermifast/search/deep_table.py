@@ -41,6 +41,7 @@ def deep_table(fit: Fit, measured: _core.Measurements, with_limits: bool = False
     flags = {"extended": values["extension"] > 0, "confused": values["crowding"] > CROWDED}
     flags |= {"clump": (values["ts_cautious"] < DEFAULT_MIN_TS) & (values["ts"] >= DEFAULT_MIN_TS)}
     flags |= {"curved": values["beta"] != 0}
+    flags |= fit.field.body_flags(ra, dec, np.nan_to_num(values["r95"]) + values["extension"])
     table = source_table(
         ra, dec, values["r95"], values["ts"], values["n_photons"], fit.field.flags(ra, dec) | flags
     )

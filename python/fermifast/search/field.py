@@ -1,6 +1,6 @@
 """Where a search looks, and on which grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
@@ -9,8 +9,9 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..indexing.indexed import Indexed
-from ..sky.frames import Floats
+from ..sky.frames import Floats, lonlat_to_vector
 from ..sky.region import ALL_SKY, Region, parse_region
+from .sun_and_moon import PSF_SHARE, lingers
 
 NSIDE_RANGE = (4, 16384)
 # A whole sky at NSIDE 4096: 800 MB for each map.
@@ -30,12 +31,15 @@ class Field:
         The sky over which the likelihood is normalised: the coverage, or all of it with ``no_edges``.
     radius
         The median radius of the photons' circles, in degrees.
+    gti
+        The photons' good time; None if they have no times.
     """
 
     coverage: Region
     region: Region
     edges: Region
     radius: float
+    gti: Floats | None = field(default=None, compare=False, repr=False)
 
     @property
     def searched(self) -> Region:
@@ -45,6 +49,13 @@ class Field:
         """``edge`` within a typical photon's radius of the edge, ``outside`` beyond it."""
         distance = self.coverage.edge_distance(ra, dec)
         return {"edge": (distance >= 0) & (distance < self.radius), "outside": distance < 0}
+
+    def body_flags(self, ra: Floats, dec: Floats, size: Floats) -> dict[str, NDArray[np.bool_]]:
+        """``sun`` and ``moon`` where that body may have made a row. `size` is its error and extent."""
+        if self.gti is None:
+            return {}
+        vectors, reach = lonlat_to_vector(ra, dec), np.nan_to_num(size) + PSF_SHARE * self.radius
+        return {body: lingers(body, vectors, self.gti, reach) for body in ("sun", "moon")}
 
     def meta(self) -> dict[str, Any]:
         meta: dict[str, Any] = {} if self.region.is_all_sky else {"REGION": str(self.region)}
@@ -66,7 +77,8 @@ def field_of(index: Indexed, region: Any = None, no_edges: bool = False) -> Fiel
     wanted = ALL_SKY if region is None else parse_region(region)
     if coverage.intersection(wanted).is_empty:
         raise InputError(f"--region {wanted} lies outside the photons, which cover {coverage}")
-    return Field(coverage, wanted, ALL_SKY if no_edges else coverage, index.median_radius)
+    edges = ALL_SKY if no_edges else coverage
+    return Field(coverage, wanted, edges, index.median_radius, index.selection.gti)
 
 
 def check_nside(nside: int | None) -> None:

@@ -150,7 +150,8 @@ def _repeated(ra: Floats, dec: Floats, ts: Floats, radius: float) -> np.ndarray:
 
 def _table(field: Field, ra: Floats, dec: Floats, r95: Floats, rows: np.ndarray, flags: Arrays) -> Table:
     values = named_statistics(rows)
-    table = source_table(ra, dec, r95, _signed_ts(rows), values["n_photons"], field.flags(ra, dec) | flags)
+    flags = field.flags(ra, dec) | flags | field.body_flags(ra, dec, r95)
+    table = source_table(ra, dec, r95, _signed_ts(rows), values["n_photons"], flags)
     for name, description in DESCRIPTIONS.items():
         table.add_column(column(values[name], description), name=name, copy=False)
     return table

@@ -7,6 +7,7 @@ from erfa import ufunc as erfa
 from numpy.typing import NDArray
 
 from ..io.times import DAY_S, EPOCH_JD
+from ..photons import gti as good_time
 from ..sky.frames import Floats
 
 # TT is this far ahead of UTC at the epoch of mission time.
@@ -21,7 +22,16 @@ LEAST_SHARE = 0.05
 # Positions are interpolated between nodes this far apart, which is right to 0.01°.
 _NODE_S = {"sun": 4 * DAY_S, "moon": DAY_S / 4}
 _SPEED = {"sun": 1.02 / DAY_S, "moon": 15.4 / DAY_S}  # the greatest, in degrees per second
+# A body has then been round the sky twice: it adds a ring to the background, and makes no row.
+_RING_S = {"sun": 730 * DAY_S, "moon": 55 * DAY_S}
 _SAMPLE_DEG, _MOST_SAMPLES, _VALUES_AT_ONCE = 0.25, 2048, 1 << 22
+_FEWEST_SAMPLES = 100  # five within LEAST_SHARE
+# A row needs the body near it this many times as long as an even ring would be. A year and a bit puts
+# the Sun on some places twice, so this is above 2.
+_RING_CONTRAST = 3.0
+_WIDEST_DEG = 20.0
+_ECLIPTIC_POLE = np.array([0.0, -0.397777, 0.917482])
+_MOST_LATITUDE_DEG = 5.4  # the Moon's, from the ecliptic
 
 
 @dataclass(frozen=True)
@@ -73,4 +83,28 @@ def coincides(body: str, vectors: Floats, start: Floats, stop: Floats, reach: fl
     furthest = BODY_RADIUS[body] + reach + _SPEED[body] * (stop - start) / 2
     near = cos >= np.cos(np.radians(np.minimum(furthest, 180)))
     near[near] = passage(body, vectors[near], start[near], stop[near], reach).coincides
+    return near
+
+
+def lingers(body: str, vectors: Floats, gti: Floats, reach: Floats) -> NDArray[np.bool_]:
+    """Whether the body is near each position for enough of the good time to make a row there."""
+    near = np.zeros(len(vectors), bool)
+    seconds = good_time.duration(gti)
+    if not 0 < seconds < _RING_S[body]:
+        return near
+    # Times evenly spaced in good time. Each separate interval may lie elsewhere on the track.
+    count = int(
+        np.clip((gti[-1, 1] - gti[0, 0]) * _SPEED[body] / _SAMPLE_DEG, _FEWEST_SAMPLES, _MOST_SAMPLES)
+    )
+    ends = np.cumsum(gti[:, 1] - gti[:, 0])
+    elapsed = (np.arange(count) + 0.5) * seconds / count
+    interval = ends.searchsorted(elapsed)
+    track = direction(body, gti[interval, 1] - (ends[interval] - elapsed))
+    radius = np.minimum(BODY_RADIUS[body] + reach, _WIDEST_DEG)
+    # An even ring spends radius / 180° of its time near each of its points, however wide the PSF.
+    least = np.maximum(LEAST_SHARE, _RING_CONTRAST * radius / 180)
+    rows = np.flatnonzero(abs(vectors @ _ECLIPTIC_POLE) <= np.sin(np.radians(radius + _MOST_LATITUDE_DEG)))
+    for some in np.array_split(rows, len(rows) * count // _VALUES_AT_ONCE + 1):
+        inside = vectors[some] @ track.T > np.cos(np.radians(radius[some, None]))
+        near[some] = inside.mean(axis=1) >= least[some]
     return near
