@@ -21,6 +21,10 @@ if _TYPE_CHECKING:
     from .download.fetching import fetch as fetch
     from .errors import InputError as InputError
     from .exposure_map import exposure as exposure
+    from .model.shapes import Shape as Shape
+    from .model.sky_model import SkyModel as SkyModel
+    from .model.sources import Source as Source
+    from .model.spectra import Spectrum as Spectrum
     from .photon_index import Index as Index
     from .photon_index import index as index
     from .reporting.building import report as report
@@ -37,6 +41,10 @@ _HOMES = {
     "Index": "photon_index",
     "InputError": "errors",
     "SelectionFunction": "biases.selection",
+    "Shape": "model.shapes",
+    "SkyModel": "model.sky_model",
+    "Source": "model.sources",
+    "Spectrum": "model.spectra",
     "__version__": "_core",
     "bootstrap": "biases.bootstrapping",
     "compare": "comparison.comparing",

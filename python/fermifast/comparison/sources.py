@@ -6,23 +6,28 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from astropy import units as u
 from astropy.table import Table
-from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..io.positions import name_column, read_positions
+from ..io.positions import read_positions
+from ..io.table_columns import (
+    Mask,
+    Text,
+    error_radii,
+    find_column,
+    has_flag,
+    numbers,
+    row_names,
+    text_values,
+    ts_values,
+)
+from ..io.table_columns import setting as setting
 from ..io.tables import table_label
-from ..search.columns import source_names
 from ..sky.frames import Floats
 from ..sky.region import Region, parse_region
 
-Mask = NDArray[np.bool_]
-Text = NDArray[np.str_]
-
 _CLASSES = ("class1", "class", "source_class", "classification", "source classification", "otype", "type")
 _ASSOCIATIONS = ("assoc1", "assoc", "association", "assoc_name")
-_ERROR_RADII = ("r95", "conf_95_semimajor", "pos_err_95", "pos_r95", "semi_major_axis_95")
 _SIGNIFICANCES = ("paper_sigma", "sigma", "signif_avg", "significance", "signif", "detection_significance")
 # Roma-BZCAT spells a blazar's type in its name.
 _BZCAT_TYPES = {"B": "BL Lac", "Q": "FSRQ", "G": "BL Lac, galaxy-dominated", "U": "blazar, uncertain type"}
@@ -74,63 +79,19 @@ def load_sources(source: Any, what: str = "the catalogue") -> Sources:
     table.meta.pop("summary", None)
     path = table_label(source, "")
     ra, dec = (np.ascontiguousarray(table[name], float) for name in ("ra", "dec"))
-    named = name_column(table)
-    names = text_values(table, named.lower()) if named else np.full(len(table), "")
-    if not all(names):
-        names = np.where(names == "", source_names(ra, dec), names)
-    ts = numbers(table, "ts") if find_column(table, "ts") else 2 * numbers(table, "log_l")
-    r95 = numbers(table, *_ERROR_RADII, unit=u.deg)
+    ts = ts_values(table)
     return Sources(
         table,
         Path(path).name if path else what,
         ra,
         dec,
-        names,
-        np.where(r95 > 0, r95, np.nan),
+        row_names(table),
+        error_radii(table),
         ts,
         *_significance(table, ts),
         has_flag(table, "hole"),
         _stated_field(table, path or what),
     )
-
-
-def find_column(table: Table, *names: str) -> str | None:
-    """The first of these lower-case names that the table has, in its own spelling."""
-    spellings = {name.lower(): name for name in reversed(table.colnames) if table[name].ndim == 1}
-    return next((spellings[name] for name in names if name in spellings), None)
-
-
-def numbers(table: Table, *names: str, unit: u.UnitBase | None = None) -> Floats:
-    """The first of these columns as finite floats or NaN; in `unit`, if it has one that converts."""
-    name = find_column(table, *names)
-    if name is None or table[name].dtype.kind not in "iuf":
-        return np.full(len(table), np.nan)
-    column = table[name]
-    values = np.ma.filled(np.ma.asarray(column.data).astype(float), np.nan)
-    if unit is not None and column.unit is not None and column.unit.is_equivalent(unit):
-        values = values * column.unit.to(unit)
-    return np.where(np.isfinite(values), values, np.nan)
-
-
-def text_values(table: Table, *names: str) -> Text:
-    """The first of these columns as text, or empty text."""
-    name = find_column(table, *names)
-    cells = table[name].tolist() if name else [None] * len(table)
-    return np.array(["" if cell is None else str(cell).strip() for cell in cells], dtype=str)
-
-
-def has_flag(table: Table, flag: str) -> Mask:
-    """The rows whose `flags` hold this word."""
-    return np.array([flag in cell.split(",") for cell in text_values(table, "flags").tolist()], dtype=bool)
-
-
-def setting(table: Table, key: str) -> float | None:
-    """A number from the run's settings, if it is there."""
-    value = table.meta.get(key)
-    if not isinstance(value, int | float | np.number):
-        return None
-    number: Any = value
-    return float(number) if abs(number) < 1e300 else None
 
 
 def _significance(table: Table, ts: Floats) -> tuple[Floats, str | None]:
