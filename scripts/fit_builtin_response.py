@@ -9,6 +9,7 @@ the area, and a fit's last digits differ between machines. Delete an entry to fi
 import argparse
 import json
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,9 +19,10 @@ from fermifast.io.caldb import AreaCells, PsfCells, find_tables, read_dispersion
 from fermifast.response import king
 from fermifast.response.area import area_from_cells, centres
 from fermifast.response.builtin import (
-    COEFFICIENTS,
+    FILES,
     LOG_ENERGY_RANGE,
     area_from_root,
+    builtin_names,
     quantiles_from_terms,
     surface,
 )
@@ -29,7 +31,6 @@ from fermifast.response.loading import PARTITIONS
 from fermifast.response.psf import psf_scale
 from fermifast.sky.frames import Floats
 
-RESPONSES = {"P8R3_SOURCE_V3": ("fb", "psf"), "P7REP_SOURCE_V15": ("fb",)}
 # Terms in log E for each degree in cos θ.
 KING_TERMS = ((4, 3), (9, 6, 4), (4, 2), (8, 5, 3), (4, 2))
 AREA_TERMS = (12, 10, 7, 6, 4)
@@ -137,25 +138,42 @@ def fit_dispersion(table: Dispersion) -> dict[str, Any]:
     return {"dispersion": split(terms, DISPERSION_TERMS, 4)[:1] + split(terms, DISPERSION_TERMS, 2)[1:]}
 
 
+def fit_response(tables: Path, name: str, known: dict[str, Any]) -> dict[str, Any]:
+    """The coefficients of each event type: the known ones, and fits for the rest."""
+    result = {}
+    for types in PARTITIONS.values():
+        if name not in builtin_names(types):
+            continue
+        dispersions = read_dispersion(tables, name, types) if name.startswith("P8") else [None] * len(types)
+        if dispersions is None:
+            raise SystemExit(f"{tables}: has no energy dispersion for {name}")
+        for kind, psf, area, cells in zip(
+            types, *read_response(tables, name, types), dispersions, strict=True
+        ):
+            fits = result[kind] = dict(known.get(kind, {}))
+            if "king" not in fits:
+                fits |= fit_psf(psf)
+            if "area" not in fits:
+                fits |= fit_area(area)
+            if "dispersion" not in fits and cells is not None:
+                fits |= fit_dispersion(dispersion_from_cells([cells], area_from_cells([area], np.ones(1))))
+    return result
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("caldb")
     tables = find_tables(parser.parse_args().caldb)
     if tables is None:
         parser.error("the folder holds no LAT responses")
-    known, blocks = json.loads(COEFFICIENTS.read_text(encoding="utf-8")), []
-    for name, partitions in RESPONSES.items():
-        lines = []
-        for types in (PARTITIONS[partition] for partition in partitions):
-            for kind, psf, area in zip(types, *read_response(tables, name, types), strict=True):
-                fits = known.get(name, {}).get(kind) or fit_psf(psf) | fit_area(area)
-                if "dispersion" not in fits and (cells := read_dispersion(tables, name, types)):
-                    own = [cells[types.index(kind)]]
-                    fits |= fit_dispersion(dispersion_from_cells(own, area_from_cells([area], np.ones(1))))
-                lines.append(f'"{kind}":' + json.dumps(fits, separators=(",", ":")))
-        blocks.append(f'"{name}":{{\n' + ",\n".join(lines) + "}")
-    COEFFICIENTS.write_text("{" + ",\n".join(blocks) + "}\n", encoding="utf-8")
-    print(f"{COEFFICIENTS}: {COEFFICIENTS.stat().st_size} bytes")
+    for path in sorted(set(FILES.values())):
+        known, blocks = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}, []
+        for name in (name for name in FILES if FILES[name] == path):
+            fits = fit_response(tables, name, known.get(name, {}))
+            lines = [f'"{kind}":' + json.dumps(one, separators=(",", ":")) for kind, one in fits.items()]
+            blocks.append(f'"{name}":{{\n' + ",\n".join(lines) + "}")
+        path.write_text("{" + ",\n".join(blocks) + "}\n", encoding="utf-8")
+        print(f"{path}: {path.stat().st_size} bytes")
 
 
 if __name__ == "__main__":

@@ -1,7 +1,7 @@
 """The responses that need no CALDB: smooth functions of log E and cos θ.
 
-``builtin.json`` holds Chebyshev coefficients, as one list in log E for each degree in cos θ.
-``scripts/fit_builtin_response.py`` makes it.
+The files hold Chebyshev coefficients, as one list in log E for each degree in cos θ.
+``scripts/fit_builtin_response.py`` makes them.
 """
 
 import json
@@ -13,12 +13,19 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ..io.caldb import PsfCells
+from ..io.event_classes import CLASS_NUMBERS
 from ..sky.frames import Floats
 from .area import EffectiveArea, centres
 from .dispersion import LOGITS, Dispersion
 from .king import from_free
 
 COEFFICIENTS = Path(__file__).with_name("builtin.json")
+CLASS_COEFFICIENTS = Path(__file__).with_name("builtin_classes.json")
+# The file of each response. Most runs need only the SOURCE class, so the others lie apart.
+FILES = {f"P8R3_{kind}_V3": CLASS_COEFFICIENTS for kind in CLASS_NUMBERS[8]} | {
+    "P8R3_SOURCE_V3": COEFFICIENTS,
+    "P7REP_SOURCE_V15": COEFFICIENTS,
+}
 LOG_ENERGY_RANGE = (1.25, 6.25)
 COS_RANGE = (0.2, 1.0)
 # The functions are tabulated as finely as a CALDB, so that both go through the same code.
@@ -28,12 +35,12 @@ _AREA_NODES = (33, 81)
 
 def builtin_names(types: tuple[str, ...]) -> list[str]:
     """The built-in responses that have these event types."""
-    return [name for name, fits in _coefficients().items() if set(types) <= set(fits)]
+    return [name for name in FILES if name.startswith("P8") or "FRONT" in types]
 
 
 def builtin_response(name: str, types: tuple[str, ...], kept: Floats) -> tuple[list[PsfCells], EffectiveArea]:
     """The PSF of each event type, and the area."""
-    fits = [_coefficients()[name][kind] for kind in types]
+    fits = [_coefficients(FILES[name])[name][kind] for kind in types]
     cos_edges = np.linspace(*COS_RANGE, _PSF_CELLS[0] + 1)
     log_edges = np.linspace(*LOG_ENERGY_RANGE, _PSF_CELLS[1] + 1)
     psfs = []
@@ -55,7 +62,7 @@ def builtin_response(name: str, types: tuple[str, ...], kept: Floats) -> tuple[l
 def builtin_dispersion(name: str, types: tuple[str, ...]) -> Dispersion:
     """The energy dispersion of a Pass 8 response."""
     log_energies = np.linspace(*LOG_ENERGY_RANGE, _AREA_NODES[1])
-    fits = [_coefficients()[name][kind]["dispersion"] for kind in types]
+    fits = [_coefficients(FILES[name])[name][kind]["dispersion"] for kind in types]
     return Dispersion(log_energies, np.array([quantiles_from_terms(terms, log_energies) for terms in fits]))
 
 
@@ -88,5 +95,5 @@ def surface(terms: list[Any], cos_theta: Floats, log_energies: Floats) -> Floats
 
 
 @cache
-def _coefficients() -> dict[str, Any]:
-    return json.loads(COEFFICIENTS.read_text(encoding="utf-8"))
+def _coefficients(path: Path) -> dict[str, Any]:
+    return json.loads(path.read_text(encoding="utf-8"))

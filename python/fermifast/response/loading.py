@@ -1,7 +1,7 @@
 """Choosing and loading the response that goes with a selection of photons."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -50,14 +50,12 @@ class Response:
     @cached_property
     def dispersion(self) -> Dispersion | None:
         """From the CALDB if it has the tables, or else built in; None before Pass 8. Read on first use."""
-        name = parse_name(self.name)
-        if name is None or name.generation < 8:
+        if not self.name.startswith("P8"):
             return None
         tables = None if self.origin == BUILT_IN else find_tables(self.origin)
         if tables is not None and (cells := read_dispersion(tables, self.name, self.types)):
             return dispersion_from_cells(cells, self.area)
-        nearest = min(_candidates(BUILT_IN, self.types), key=lambda one: name.distance(one.name))
-        return builtin_dispersion(str(nearest.name), self.types)
+        return builtin_dispersion(nearest_builtin(self.name, self.types), self.types)
 
     def __getstate__(self) -> dict[str, object]:
         # The machine that unpickles a response may not have its CALDB.
@@ -93,7 +91,7 @@ def load_response(
     wanted, is_known = _wanted(selection, irf)
     partition = _partition(selection, wanted, psf_types or "fb")
     types = PARTITIONS[partition]
-    chosen = _nearest(wanted, _candidates(caldb, types))
+    chosen = _nearest(wanted, _candidates(caldb, types), selection)
     name, kept = str(chosen.name), kept_shares(selection.event_types, types)
     if chosen.tables is None:
         cells, area = builtin_response(name, types, kept)
@@ -104,6 +102,13 @@ def load_response(
     # A fraction of a type stands for a cut on another partition.
     is_exact = is_known and chosen.name == wanted and not (kept % 1).any()
     return Response(name, chosen.origin, types, bits, psf_from_cells(cells, area), area, is_exact)
+
+
+def nearest_builtin(name: str, types: tuple[str, ...]) -> str:
+    """The built-in response with these event types that is most like the named one."""
+    wanted = parse_name(name)
+    assert wanted is not None
+    return str(min((one.name for one in _candidates(BUILT_IN, types)), key=wanted.distance))
 
 
 def type_cut(mask: int) -> int:
@@ -133,16 +138,26 @@ def _wanted(selection: Selection, irf: str | None) -> tuple[ResponseName, bool]:
             raise InputError(f"--irf {irf}: is not the name of a LAT response, such as P8R3_SOURCE_V3")
         if release not in (None, named.pass_version) or kind not in (None, named.event_class):
             photons = " ".join(filter(None, (release, kind)))
-            notice(f"--irf {named} is not the response of these photons, which are {photons}")
+            own = replace(
+                named,
+                pass_version=release if release in CURRENT_VERSION else named.pass_version,
+                event_class=kind or named.event_class,
+            )
+            doubt = _doubt(own, named, selection)
+            notice(f"--irf {named} is not the response of these photons, which are {photons}; {doubt}")
             return named, False
         return named, True
     is_known = release in CURRENT_VERSION and kind is not None
     if release not in CURRENT_VERSION:
-        notice("the photons do not state their Pass: assuming P8R3; use --irf to choose")
+        notice(
+            "the photons do not state their Pass: assuming P8R3; use --irf to choose, "
+            "or fluxes of Pass 7 photons will be about 30% low"
+        )
         release = "P8R3"
     if kind is None:
         notice(
-            "the photons do not state their event class: assuming SOURCE; use --evclass or --irf to choose"
+            "the photons do not state their event class: assuming SOURCE; use --evclass or --irf to choose, "
+            "or fluxes may be wrong by up to a factor of 2"
         )
     return ResponseName(str(release), kind or "SOURCE", CURRENT_VERSION[str(release)]), is_known
 
@@ -187,7 +202,14 @@ def _candidates(caldb: PathLike | None, types: tuple[str, ...]) -> list[_Candida
     ]
 
 
-def _nearest(wanted: ResponseName, candidates: list[_Candidate]) -> _Candidate:
+def _doubt(own: ResponseName, used: ResponseName, selection: Selection) -> str:
+    """How wrong a flux may be if photons of the response `own` are given the response `used`."""
+    error = own.flux_error(used, by_psf_type=bool(type_cut(selection.event_types) & PSF_TYPES))
+    amount = "tens of percent" if error is None else f"about {error:.0%}"
+    return f"fluxes may be wrong by {amount}"
+
+
+def _nearest(wanted: ResponseName, candidates: list[_Candidate], selection: Selection) -> _Candidate:
     chosen = min(
         candidates,
         key=lambda one: (
@@ -199,5 +221,6 @@ def _nearest(wanted: ResponseName, candidates: list[_Candidate]) -> _Candidate:
     if chosen.name != wanted:
         missing = "Pass 6 response" if wanted.generation == 6 else str(wanted)
         source = "the built-in " if chosen.tables is None else ""
-        notice(f"no {missing} is at hand: using the nearest, {source}{chosen.name}")
+        doubt = _doubt(wanted, chosen.name, selection)
+        notice(f"no {missing} is at hand: using the nearest, {source}{chosen.name}; {doubt}")
     return chosen

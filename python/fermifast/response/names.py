@@ -26,6 +26,28 @@ _CLASS_PLACE = {
     "ULTRACLEAN": 4.1,
     "ULTRACLEANVETO": 4.6,
 }
+# A survey's exposure for index 2.2 from 0.1, 1 and 10 GeV, over that of P8R3 SOURCE, from the CALDB.
+_EXPOSURE = {
+    (8, "TRANSIENT100S"): (1.64, 1.06, 0.95),
+    (8, "TRANSIENT100E"): (1.94, 1.11, 1.07),
+    (8, "TRANSIENT100"): (1.79, 1.09, 1.06),
+    (8, "TRANSIENT015S"): (1.20, 0.85, 0.76),
+    (8, "TRANSIENT020E"): (1.61, 1.09, 1.04),
+    (8, "TRANSIENT020"): (1.50, 1.07, 1.03),
+    (8, "TRANSIENT010E"): (1.36, 1.06, 1.03),
+    (8, "TRANSIENT010"): (1.28, 1.05, 1.02),
+    (8, "SOURCE"): (1.0, 1.0, 1.0),
+    (8, "SOURCEVETO"): (0.98, 0.96, 0.94),
+    (8, "CLEAN"): (1.0, 0.99, 0.94),
+    (8, "ULTRACLEAN"): (0.77, 0.90, 0.87),
+    (8, "ULTRACLEANVETO"): (0.64, 0.77, 0.78),
+    (7, "TRANSIENT"): (1.29, 0.99, 1.0),
+    (7, "SOURCE"): (0.72, 0.79, 0.82),
+    (7, "CLEAN"): (0.61, 0.69, 0.72),
+    (7, "ULTRACLEAN"): (0.53, 0.66, 0.72),
+}
+# The most that it differs between releases of Passes 7 and 8, and between those of Pass 8 for one PSF type.
+_RELEASE_ERROR, _PSF_TYPE_ERROR = {7: 0.04, 8: 0.01}, 0.08
 _PATTERNS = (
     re.compile(r"(?P<release>P8R[23]|P7REP)_(?P<kind>[A-Z0-9]+)(_V(?P<version>\d{1,4}))?"),
     re.compile(r"(?P<release>P7)(?P<kind>[A-Z]+)(_V(?P<version>\d{1,4}))?"),
@@ -57,6 +79,18 @@ class ResponseName:
         here, there = (_CLASS_PLACE.get(one.event_class, _CLASS_PLACE["SOURCE"]) for one in (self, other))
         reprocessing = abs(_PASS_PLACE[self.pass_version] - _PASS_PLACE[other.pass_version])
         return abs(self.generation - other.generation), abs(here - there), reprocessing
+
+    def flux_error(self, used: "ResponseName", by_psf_type: bool = False) -> float | None:
+        """The fraction by which a flux is wrong if this response's photons get `used`; None if unknown."""
+        own, other = (_EXPOSURE.get((one.generation, one.event_class)) for one in (self, used))
+        if own is None or other is None:
+            return None
+        error = max(abs(here / there - 1) for here, there in zip(own, other, strict=True))
+        if (self.pass_version, self.version) == (used.pass_version, used.version):
+            return error
+        return error + (
+            _PSF_TYPE_ERROR if by_psf_type else _RELEASE_ERROR[min(self.generation, used.generation)]
+        )
 
 
 def parse_name(text: str) -> ResponseName | None:
