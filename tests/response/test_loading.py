@@ -67,7 +67,7 @@ def test_a_king_profile_is_normalised_and_can_be_fitted():
 @pytest.mark.parametrize(
     ("release", "kind", "nearest"),
     [
-        ("P8R2", "CLEAN", "P8R3_SOURCE_V3"),
+        ("P8R2", "CLEAN", "P8R3_CLEAN_V3"),
         ("P7V6", "SOURCE", "P7REP_SOURCE_V15"),
         ("P6", "DIFFUSE", "P7REP_SOURCE_V15"),
     ],
