@@ -3,11 +3,13 @@ import pytest
 from astropy.io import fits
 
 import fermifast
+from fermifast.photons.dataset import Selection
 from fermifast.photons.reading import read_photons
 from fermifast.response.diffuse import fold_diffuse
 from fermifast.response.exposure import load_exposure
 from fermifast.response.loading import load_response
 from fermifast.runtime import running
+from fermifast.sky.region import ALL_SKY
 
 
 @pytest.fixture(scope="module")
@@ -37,6 +39,36 @@ def test_the_folded_model_predicts_the_real_photons(data, files):
     np.testing.assert_allclose(counted[:2] / predicted[:2], 1.15, atol=0.15)
     assert np.isnan(predicted[2])
     assert "513056 MeV; beyond, the glow comes from the photons" in "".join(notices)
+
+
+def test_dispersion_moves_the_galactic_model_and_not_the_isotropic(data, tmp_path):
+    """A uniform power law, against a sum over a fine grid of true energies."""
+    nodes, edges = np.geomspace(10, 1e6, 26), np.array([100, 200, 1000, 1400, 1e4])
+    image = fits.PrimaryHDU(1e-2 * nodes[:, None, None] ** -2.7 * np.ones((26, 91, 180)))
+    image.header.update(CTYPE1="GLON-CAR", CRPIX1=90.5, CRVAL1=0.0, CDELT1=-2.0)
+    image.header.update(CTYPE2="GLAT-CAR", CRPIX2=46.0, CRVAL2=0.0, CDELT2=2.0)
+    table = fits.BinTableHDU.from_columns([fits.Column("Energy", "D", "MeV", array=nodes)], name="ENERGIES")
+    fits.HDUList([image, table]).writeto(tmp_path / "cube.fits")
+
+    def fold(release, diffuse, isotropic, dispersion):
+        selection = Selection(release, "SOURCE", 3, 100, 1e4, None, None, ALL_SKY, False)
+        with running(quiet=True):
+            response = load_response(selection)
+            grid = [10, 11], [0, 1], edges
+            model = fold_diffuse(diffuse, isotropic, *grid, selection, response, dispersion=dispersion)
+        return model[:, 0, 0], response
+
+    (plain, response), (dispersed, _) = (
+        fold("P8R3", tmp_path / "cube.fits", None, on) for on in (False, True)
+    )
+    energies = np.geomspace(10, 1e6, 3000)
+    photons = response.area.mean(energies) * 1e-2 * energies**-1.7 * np.log(energies[1] / energies[0])
+    expected = np.einsum("te,teb->b", photons, response.dispersion.matrix(energies, edges))
+    np.testing.assert_allclose(dispersed, expected, rtol=0.005)
+    assert 0.92 < dispersed[-1] / plain[-1] < 0.98
+    isotropic = data / "diffuse" / "iso_P8R3_SOURCE_V3_v1.txt"
+    for arguments in (("P8R3", None, isotropic), ("P7REP", tmp_path / "cube.fits", None)):
+        np.testing.assert_array_equal(fold(*arguments, True)[0], fold(*arguments, False)[0])
 
 
 def test_the_galactic_centre_is_no_worse_with_the_model(data, files):

@@ -1,12 +1,9 @@
 """The LAT team's diffuse model, as the photons that it predicts."""
 
-import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import pairwise
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,18 +11,17 @@ from numpy.typing import ArrayLike, NDArray
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.cubes import Cube, find_cube, open_fits, reading
-from ..io.isotropic import read_isotropic
-from ..io.tables import table_label
 from ..photons.dataset import Selection
 from ..runtime import notice, progress
 from ..sky.frames import Floats, galactic_to_icrs
 from ..sky.grids import Stencil
 from .area import linear_weights
 from .blurring import LONGITUDES, RADII_DEG, STEP_DEG, blur, gaussian_shares
+from .dispersion import Dispersion
 from .drawing import bin_energies, energy_grid
 from .exposure import Exposure
+from .isotropic import IsotropicFiles, IsotropicSpectrum, load_isotropic, type_weights
 from .loading import Response
-from .names import parse_name
 
 _WHAT = "diffuse model"
 # A band is predicted if at most this share of its photons rests on continuing the model as a power law.
@@ -35,11 +31,16 @@ _EXPOSURE_STEP_DEG = 1.5
 _MOST_MARGIN_DEG = 30.0
 # The Galactic centre reaches 1e-4 photons/cm²/s/sr/MeV.
 _MOST_INTENSITY = 1.0
+# A band takes true energies up to this factor beyond its edges, if they reach it with this probability.
+_DISPERSION_REACH, _LEAST_PROBABILITY = 4.0, 1e-3
 
 
 @dataclass(frozen=True)
 class _Band:
-    """The bins of one band of energy, and each type's area times each bin's width, as (type, bin)."""
+    """The bins of true energy that feed one band.
+
+    `acceptance` is (type, bin): the area, times the bin's width, times the probability of being in the band.
+    """
 
     energies: Floats
     acceptance: Floats
@@ -47,26 +48,31 @@ class _Band:
 
 def fold_diffuse(
     diffuse: PathLike | None,
-    isotropic: Any,
+    isotropic: IsotropicFiles | None,
     glon: ArrayLike,
     glat: ArrayLike,
     band_edges: ArrayLike,
     selection: Selection,
     response: Response,
     exposure: Exposure | None = None,
+    *,
+    dispersion: bool = False,
 ) -> NDArray[np.float32]:
     """The expected photons per steradian, as (band, latitude, longitude).
 
     Parameters
     ----------
     diffuse, isotropic
-        The Galactic cube and the isotropic spectrum. Either may be None.
+        The Galactic cube; the isotropic spectrum, or a list with one for each type. Either may be None.
     glon, glat
         The grid's Galactic coordinates, in degrees.
     band_edges
         MeV.
     exposure
         Without it, the result is for one second of a survey.
+    dispersion
+        Whether to disperse the Galactic model in energy, if the response has a dispersion. The isotropic
+        spectra are in measured energy already.
 
     Returns
     -------
@@ -75,20 +81,31 @@ def fold_diffuse(
     """
     lon, lat = np.asarray(glon, dtype=float), np.clip(np.asarray(glat, dtype=float), -90, 90)
     edges = np.asarray(band_edges, dtype=float)
-    bands = []
-    for low, high in pairwise(edges):
-        bins = energy_grid(low, high)
-        bands.append(_Band(bin_energies(bins), response.area.mean(bin_energies(bins)) * np.diff(bins)))
+    bands = [_band(energy_grid(low, high), response) for low, high in pairwise(edges)]
     result = np.zeros((len(bands), len(lat), len(lon)), np.float32)
-    if isotropic is not None:
-        result += _isotropic(isotropic, bands, response)[:, None, None]
+    if isotropic is not None and (spectra := load_isotropic(isotropic, selection, response)):
+        result += _isotropic(spectra, bands, response)[:, None, None]
     if diffuse is not None:
+        true_bands = bands
+        if dispersion and response.dispersion is not None:
+            true_bands = [_dispersed_band(*ends, response, response.dispersion) for ends in pairwise(edges)]
         with open_fits(diffuse, _WHAT) as hdus:
             cube = find_cube(hdus, str(diffuse), _WHAT, piecemeal=True)
-            _add_galactic(result, cube, lon, lat, bands, selection, response)
+            _add_galactic(result, cube, lon, lat, true_bands, selection, response)
     if exposure is not None:
         _scale_by_livetime(result, exposure, lon, lat, bands, response)
     return result
+
+
+def _band(bins: Floats, response: Response) -> _Band:
+    return _Band(bin_energies(bins), response.area.mean(bin_energies(bins)) * np.diff(bins))
+
+
+def _dispersed_band(low: float, high: float, response: Response, dispersion: Dispersion) -> _Band:
+    wide = _band(energy_grid(low / _DISPERSION_REACH, high * _DISPERSION_REACH), response)
+    probability = dispersion.matrix(wide.energies, [low, high])[..., 0]
+    feeds = probability.max(axis=0) >= _LEAST_PROBABILITY * probability.max()
+    return _Band(wide.energies[feeds], (wide.acceptance * probability)[:, feeds])
 
 
 def _interpolate(
@@ -113,18 +130,17 @@ def _within(label: str, nodes: Floats, band: _Band, spectrum: Floats) -> bool:
     return bool(beyond <= MOST_EXTRAPOLATED * counts.sum())
 
 
-def _isotropic(source: Any, bands: list[_Band], response: Response) -> Floats:
-    label, (nodes, intensity) = table_label(source, "the isotropic spectrum"), read_isotropic(source)
-    # It includes the cosmic rays that pass for photons, so each response has its own.
-    match = re.match(r"iso_(P\w+?_V\d+)", Path(label).name)
-    named, used = parse_name(match[1]) if match else None, parse_name(response.name)
-    if named and used and any(named.distance(used)[:2]):
-        notice(f"{label}: is for {named}, but the response is {used}")
-    totals = []
-    for band in bands:
-        spectrum = _interpolate(nodes, intensity.item, band.energies)[2]
-        totals.append((band.acceptance @ spectrum).sum() if _within(label, nodes, band, spectrum) else np.nan)
-    return np.array(totals)
+def _isotropic(spectra: list[IsotropicSpectrum], bands: list[_Band], response: Response) -> Floats:
+    """Each band's photons per steradian in a second."""
+    weights = type_weights(spectra, response, np.concatenate([band.energies for band in bands]))
+    by_band = np.split(weights, np.cumsum([len(band.energies) for band in bands[:-1]], dtype=int), axis=-1)
+    totals = np.zeros(len(bands))
+    for number, band in enumerate(bands):
+        for one, weight in zip(spectra, by_band[number], strict=True):
+            spectrum = _interpolate(one.energies, one.intensity.item, band.energies)[2]
+            is_known = _within(one.label, one.energies, band, spectrum)
+            totals[number] += (band.acceptance * weight * spectrum).sum() if is_known else np.nan
+    return totals
 
 
 def _add_galactic(
@@ -158,7 +174,9 @@ def _add_galactic(
         result[:] = np.nan
         return
 
-    planes = _Planes(cube, stencil)
+    # Dispersed bands overlap in true energy. Common planes are kept, as going back in a gzip is slow.
+    ends = np.searchsorted(cube.energies, [band.energies[[0, -1]] for band in bands])
+    planes = _Planes(cube, stencil, held=2 + int(np.max(ends[:-1, 1] - ends[1:, 0], initial=0)))
     chords = 2 * np.sin(np.radians(RADII_DEG) / 2)
     kinds = np.arange(len(response.types))[:, None, None]
     with progress("Folding the diffuse model", len(bands)) as bar:
@@ -199,13 +217,13 @@ def _mention_sky(label: str, on_map: np.ndarray, lon: Floats, lat: Floats, selec
 
 
 class _Planes:
-    """The rows of a cube that a stencil needs, read in order and two planes at a time."""
+    """The rows of a cube that a stencil needs, read in order and `held` planes at a time."""
 
-    def __init__(self, cube: Cube, stencil: Stencil) -> None:
+    def __init__(self, cube: Cube, stencil: Stencil, held: int) -> None:
         self._cube, self._rows = cube, stencil.rows
         pixels = stencil.pixels[0][np.isfinite(stencil.weights[0])]
         self._sample = pixels[:: len(pixels) // 50_000 + 1]
-        self._read = lru_cache(maxsize=2)(self._load)
+        self._read = lru_cache(maxsize=held)(self._load)
 
     def _load(self, plane: int) -> tuple[np.ndarray, float]:
         """A plane over its mean, and that mean."""
