@@ -1,11 +1,13 @@
 """`fetch`, against a server of our own on loopback."""
 
 import fcntl
+import gzip
 import hashlib
 import io
 import socket
 import threading
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from urllib.parse import unquote
 
 import numpy as np
 import pytest
@@ -31,7 +33,7 @@ class Handler(BaseHTTPRequestHandler):
     """Serves `server.files`. `server.faults[path]` lists what goes wrong with the next requests for it."""
 
     def do_GET(self):
-        server, path = self.server, self.path.lstrip("/")
+        server, path = self.server, unquote(self.path).lstrip("/")
         server.requests.append((path, self.headers.get("Range")))
         fault = server.faults[path].pop(0) if server.faults.get(path) else None
         if callable(fault):
@@ -87,7 +89,7 @@ def server(monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("FERMIFAST_CACHE", str(tmp_path))
     monkeypatch.setattr(transfer, "PAUSES_S", (0, 0))
-    for address in ("WEEKLY_URL", "CALDB_URL"):
+    for address in ("WEEKLY_URL", "CALDB_URL", "CATALOG_URL"):
         monkeypatch.setattr(fetching, address, f"{server.url}/not-the-mirror/")
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     yield server
@@ -241,7 +243,7 @@ def test_a_page_without_files(server, fetch):
 
 def test_responses_with_a_wrong_digest_are_refused(server, fetch, tmp_path):
     server.files = {f"caldb/{fetching.TABLES}/{name}": b"other" for name in fetching.known_responses()}
-    with pytest.raises(InputError, match=r"2 of 2 files.*SHA-256"):
+    with pytest.raises(InputError, match=r"3 of 3 files.*SHA-256"):
         fetch(irf="P8R3_SOURCE_V2")
     assert not list(tmp_path.rglob("*.fits"))
 
@@ -249,8 +251,35 @@ def test_responses_with_a_wrong_digest_are_refused(server, fetch, tmp_path):
 def test_fetched_responses_are_used(server, data, cli, tmp_path):
     server.files = {str(path.relative_to(data)): path.read_bytes() for path in data.glob("caldb/**/*.fits")}
     assert cli("fetch", "--caldb", "--base-url", server.url)[1].startswith(
-        f"{tmp_path / 'caldb'}: 82 downloaded"
+        f"{tmp_path / 'caldb'}: 113 downloaded"
     )
     server.requests.clear()
     assert "0 downloaded" in cli("fetch", "--caldb", "--base-url", server.url)[1] and not server.requests
     assert f"P8R3_SOURCE_V3 ({tmp_path / 'caldb'}" in cli("info", data / "photons/cta102")[1]
+    assert (tmp_path / "caldb" / fetching.TABLES / "edisp" / "edisp_P8R3_SOURCE_V3_PSF.fits").is_file()
+
+
+@pytest.mark.parametrize("mirror", [True, False])
+def test_the_catalogue_comes_with_every_template_that_it_names(server, data, cli, tmp_path, mirror):
+    top, parent = ("catalogs/", "") if mirror else ("not-the-mirror/", "Extended_14years/")
+    server.files = {
+        f"{top}gll_psc_v35.fit": gzip.decompress((data / "catalogs/4fgl-dr4.fit.gz").read_bytes())
+    }
+    for path in (data / "catalogs/4fgl-dr4-templates").iterdir():
+        server.files[f"{top}{parent}Templates/{path.stem}"] = gzip.decompress(path.read_bytes())
+    command = ("fetch", "--catalog", *(("--base-url", server.url) if mirror else ()))
+    assert cli(*command)[1].startswith(f"{tmp_path / 'catalogs'}: 1 downloaded")
+    extended = fits.getdata(tmp_path / "catalogs/gll_psc_v35.fit", "ExtendedSources")
+    named = set(extended["Spatial_Filename"][extended["Spatial_Function"] == "SpatialMap"])
+    assert {path.name for path in tmp_path.glob("catalogs/Templates/*.fits")} == named
+    server.requests.clear()
+    (tmp_path / "catalogs/Templates/W44.fits").write_bytes(b"damaged")
+    assert "1 downloaded, 21 up to date" in cli(*command)[1]
+    assert len(server.requests) == 1
+
+
+def test_a_catalogue_with_a_wrong_digest_is_refused(server, fetch, tmp_path):
+    server.files = {"catalogs/gll_psc_v35.fit": b"other"}
+    with pytest.raises(InputError, match=r"23 of 23 files.*gll_psc_v35.fit.*SHA-256"):
+        fetch(catalog=True)
+    assert not list(tmp_path.rglob("*.fit*"))

@@ -1,4 +1,4 @@
-"""`fetch`: weekly photon and spacecraft files, and the LAT's responses."""
+"""`fetch`: weekly photon and spacecraft files, the LAT's responses, and its catalogue."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -7,6 +7,7 @@ from functools import partial
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import requests
 from astropy.table import Table
@@ -26,6 +27,12 @@ WEEKLY_URL = "https://heasarc.gsfc.nasa.gov/FTP/fermi/data/lat/weekly/"
 CALDB_URL = (
     "https://raw.githubusercontent.com/fermi-lat/irfs/ca6e97cfa341a047634c269e3c618a10654cf73e/caldb/CALDB/"
 )
+# Likewise for catalog.sha256: fermipy's copy of 4FGL-DR4, which has the templates as single files.
+CATALOG_URL = (
+    "https://raw.githubusercontent.com/fermiPy/fermipy/0d144719ea2ef50bf99f4c21c4b17c4c11bfdd34/"
+    "fermipy/data/catalogs/"
+)
+TEMPLATES_PARENT = "Extended_14years/"
 TABLES = "data/glast/lat/bcf"
 
 
@@ -54,13 +61,14 @@ def fetch(
     only: str | None = None,
     caldb: bool = False,
     irf: str | Iterable[str] | None = None,
+    catalog: bool = False,
     base_url: str | None = None,
     folder: PathLike | None = None,
     checksums: bool = True,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Table:
-    """Download weekly files and responses. Calling it again resumes, and gets only what has changed.
+    """Download weekly files, responses and 4FGL-DR4. A second call resumes, and gets only what has changed.
 
     Parameters
     ----------
@@ -71,11 +79,14 @@ def fetch(
     only
         ``photon`` or ``spacecraft``; by default, both.
     caldb, irf
-        Get the PSF and effective area of all the usual responses, or of the named ones.
+        Get the PSF, effective area and energy dispersion of all the usual responses, or of the named ones.
+    catalog
+        Get 4FGL-DR4 and the templates of its extended sources.
     base_url
-        A mirror that holds ``photon/``, ``spacecraft/`` and ``caldb/``. No other server is then asked.
+        A mirror that holds ``photon/``, ``spacecraft/``, ``caldb/`` and ``catalogs/``. No other server is
+        then asked.
     folder
-        Where to keep the files; by default the cache, where the other commands look for responses.
+        Where to keep the files; by default the cache, where the other commands look for them.
     checksums
         Whether to refuse weekly files that fail their own FITS checksums.
     overwrite
@@ -84,14 +95,15 @@ def fetch(
     Returns
     -------
     astropy.table.Table
-        One row per file: ``kind``, ``week`` (0 for a response), ``path``, ``size`` and ``status``.
+        One row per file: ``kind``, ``week`` (0 unless weekly), ``path``, ``size`` and ``status``.
     """
     wanted, responses = _wanted_weeks(weeks, tmin, tmax), _wanted_responses(caldb, irf)
-    if not wanted and not responses:
-        raise InputError("say what to fetch: --weeks, --tmin and --tmax, --caldb or --irf")
+    if not (wanted or responses or catalog):
+        raise InputError("say what to fetch: --weeks, --tmin and --tmax, --caldb, --irf or --catalog")
     if only not in (None, *TABLE_NAMES):
         raise InputError(f"--only must be photon or spacecraft, not {only}")
     weekly_url, caldb_url = WEEKLY_URL, CALDB_URL
+    catalog_url, templates_url = CATALOG_URL, CATALOG_URL + TEMPLATES_PARENT
     if base_url is not None:
         if not re.fullmatch(r"https?://[^/\s?#]+[^?#]*", str(base_url), re.IGNORECASE):
             raise InputError(
@@ -99,13 +111,19 @@ def fetch(
             )
         weekly_url = base_url.rstrip("/") + "/"
         caldb_url = weekly_url + "caldb/"
+        catalog_url = templates_url = weekly_url + "catalogs/"
     with running(quiet=quiet), requests.Session() as session:
         session.headers["User-Agent"] = f"fermifast/{__version__}"
         run = _Run(
             session, cache_folder() if folder is None else Path(folder).expanduser(), overwrite, checksums
         )
         try:
-            _fetch_responses(run, caldb_url, responses)
+            for count, (name, digest) in _counted(responses.items()):
+                path = run.folder / "caldb" / TABLES / name
+                _fetch_known(run, "caldb", f"{caldb_url}{TABLES}/{name}", path, digest, count)
+            for count, (name, digest) in _counted(_digests("catalog.sha256").items() if catalog else ()):
+                url = (templates_url if "/" in name else catalog_url) + quote(name)
+                _fetch_known(run, "catalog", url, run.folder / "catalogs" / name, digest, count)
             for kind in ([only] if only else TABLE_NAMES) if wanted else ():
                 _fetch_weeks(run, f"{weekly_url}{kind}/", kind, wanted)
         except OSError as error:
@@ -128,7 +146,11 @@ def _wanted_weeks(weeks: object, tmin: object, tmax: object) -> set[int]:
 
 def known_responses() -> dict[str, str]:
     """The SHA-256 of each response file, by its path below `TABLES`."""
-    lines = files(__package__).joinpath("caldb.sha256").read_text().splitlines()
+    return _digests("caldb.sha256")
+
+
+def _digests(listing: str) -> dict[str, str]:
+    lines = files(__package__).joinpath(listing).read_text().splitlines()
     return {name: digest for digest, name in map(str.split, lines)}
 
 
@@ -149,20 +171,20 @@ def _counted(items: Iterable[Any]) -> Iterator[tuple[str, Any]]:
     return ((f"[{number}/{len(items)}]", item) for number, item in enumerate(items, 1))
 
 
-def _fetch_responses(run: _Run, url: str, responses: dict[str, str]) -> None:
-    for count, (name, digest) in _counted(responses.items()):
-        path, check = run.folder / "caldb" / TABLES / name, partial(check_digest, digest)
-        try:
-            check(path)
-            is_new = run.force
-        except (InputError, FileNotFoundError):
-            is_new = True
-        try:
-            if is_new:
-                download(run.session, f"{url}{TABLES}/{name}", path, check, force=True)
-            run.record("caldb", 0, path, is_new, count)
-        except UnavailableError as error:
-            run.failures.append(str(error))
+def _fetch_known(run: _Run, kind: str, url: str, path: Path, digest: str, count: str) -> None:
+    """Get a file whose SHA-256 is known. The server is not asked if `path` has it already."""
+    check = partial(check_digest, digest)
+    try:
+        check(path)
+        is_new = run.force
+    except (InputError, FileNotFoundError):
+        is_new = True
+    try:
+        if is_new:
+            download(run.session, url, path, check, force=True)
+        run.record(kind, 0, path, is_new, count)
+    except UnavailableError as error:
+        run.failures.append(str(error))
 
 
 def _fetch_weeks(run: _Run, url: str, kind: str, wanted: set[int]) -> None:
