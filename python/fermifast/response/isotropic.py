@@ -8,6 +8,7 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -24,7 +25,7 @@ from .builtin import builtin_response
 from .loading import PARTITIONS, Response, nearest_builtin, type_cut
 from .names import ResponseName, parse_name
 
-IsotropicFiles = PathLike | Table | Sequence[PathLike | Table]
+IsotropicFiles: TypeAlias = PathLike | Table | Sequence[PathLike | Table]
 # The LAT team's names for the files, and the response that each stands for.
 _NAMES = (
     (r"ISO_(P\w+?_V\d+)", r"\1"),
@@ -68,7 +69,9 @@ def load_isotropic(
             f"{type_names(given) or 'all event types together'}, but the photons are "
             f"{type_names(cut or partition_of(given) or 0)}; give --isotropic one file for each type"
         )
-    spectra = [IsotropicSpectrum(*one, *table) for *one, table in zip(labels, bits, tables, strict=True)]
+    spectra = [
+        IsotropicSpectrum(label, bit, *table) for label, bit, table in zip(labels, bits, tables, strict=True)
+    ]
     return [one for one in spectra if one.bit & cut] or spectra
 
 
