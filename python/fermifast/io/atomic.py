@@ -1,12 +1,12 @@
 """Writing a file so that it is either whole or untouched."""
 
 import os
-import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from ..errors import InputError
+from .scratch import clear_abandoned, scratch_name
 
 PathLike = str | os.PathLike[str]
 
@@ -28,14 +28,16 @@ def check_output(path: PathLike, overwrite: bool) -> Path:
 
 
 @contextmanager
-def atomic_output(path: PathLike, overwrite: bool) -> Iterator[Path]:
+def atomic_output(path: PathLike, overwrite: bool, clear: bool = True) -> Iterator[Path]:
     """Yield a scratch path beside `path`, and move it into place if the block ends well.
 
-    The scratch name ends in the final one, so that writers which go by the suffix work.
+    With `clear`, the scratch files that killed runs left in that folder are deleted first.
     """
     path = check_output(path, overwrite)
     target = path.resolve()
-    scratch = target.with_name(f".partial-{secrets.token_hex(4)}-{path.name}")
+    if clear:
+        clear_abandoned(target.parent)
+    scratch = target.with_name(scratch_name(path.name))
     try:
         yield scratch
         with scratch.open("rb") as written:

@@ -12,13 +12,14 @@ import numpy as np
 
 from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output
+from ..io.scratch import PREFIX, clear_abandoned
 from ..io.tables import plain_meta
 
 FORMAT_VERSION = 1
 SETTINGS_FILE = "fermifast-run.json"
 INDEX_FILE = "workers.ffi"
-# All that a run puts in the folder, and so all that it may delete.
-_OWN_FILES = ("task-*.npz", "start-*.npz", INDEX_FILE, ".partial-*", SETTINGS_FILE)
+# All that a run keeps in the folder, and so all that it may delete.
+_OWN_FILES = ("task-*.npz", "start-*.npz", INDEX_FILE, SETTINGS_FILE)
 
 Result = dict[str, np.ndarray]
 
@@ -33,12 +34,13 @@ class Checkpoint:
         if not self.folder.parent.is_dir():
             raise InputError(f"{self.folder}: the folder {self.folder.parent} does not exist")
         is_new = not (self.folder / SETTINGS_FILE).exists()
-        if is_new and any(not path.name.startswith(".partial-") for path in self.folder.glob("*")):
+        if is_new and any(not path.name.startswith(PREFIX) for path in self.folder.glob("*")):
             raise InputError(f"{self.folder}: holds other files; give an empty folder as the checkpoint")
 
     def begin(self, settings: Mapping[str, Any], overwrite: bool) -> None:
         """Take up the run with these settings. Another run's results go only with `overwrite`."""
         wanted = json.loads(json.dumps(plain_meta({"FORMAT": FORMAT_VERSION, **settings})))
+        clear_abandoned(self.folder)
         if (self.folder / SETTINGS_FILE).exists():
             cause = self._difference(wanted)
             if cause is None:
@@ -66,7 +68,8 @@ class Checkpoint:
 
     def save(self, name: str, result: Mapping[str, Any]) -> None:
         """Keep a result. A kill leaves it whole or absent."""
-        with atomic_output(self.folder / f"{name}.npz", overwrite=True) as scratch:
+        # Listing the folder for each of thousands of results would take quadratic time.
+        with atomic_output(self.folder / f"{name}.npz", overwrite=True, clear=False) as scratch:
             np.savez(scratch, **result)
 
     def remove(self) -> None:
@@ -76,6 +79,7 @@ class Checkpoint:
             self.folder.rmdir()
 
     def _empty(self) -> None:
+        clear_abandoned(self.folder)
         for pattern in _OWN_FILES:
             for path in list(self.folder.glob(pattern)):
                 with suppress(OSError):
