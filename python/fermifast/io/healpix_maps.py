@@ -2,13 +2,14 @@
 
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.units import UnitBase
 from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError
@@ -18,7 +19,15 @@ from .fits_tables import store_meta
 from .tables import plain_meta, read_table
 
 UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value
-_LAYOUT_KEYS = ("PIXTYPE", "ORDERING", "COORDSYS", "INDXSCHM", "OBJECT", "FIRSTPIX", "LASTPIX", "EXTNAME")
+_LAYOUT_KEYS = (
+    *("PIXTYPE", "ORDERING", "COORDSYS", "INDXSCHM", "OBJECT", "FIRSTPIX", "LASTPIX", "EXTNAME"),
+    *("HPX_CONV", "HPX_REG", "BANDSHDU", "BUNIT", "COPY_OF"),
+)
+# Where the header has COPY_OF, these columns repeat that one and PIXEL under the names that gammapy reads.
+_COPIES = ("CHANNEL0", "PIX", "VALUE")
+_MARGIN_DEG = 1e-6  # exceeds the rounding of a circle in the header
+
+Circle = tuple[float, float, float]  # RA, Dec and radius in degrees
 
 
 @dataclass(frozen=True)
@@ -60,36 +69,88 @@ def write_map(
     columns: Mapping[str, ArrayLike],
     meta: Mapping[str, Any],
     overwrite: bool = False,
+    *,
+    circle: Circle = (0.0, 0.0, 180.0),
+    energy_edges: Sequence[float] | None = None,
 ) -> None:
     """Write an equatorial NESTED map: the whole sky, or the given pixels in an explicit PIXEL column.
 
-    A column that is a Quantity keeps its unit.
+    A column that is a Quantity keeps its unit. The file also follows the gamma-astro-data-formats, whose
+    readers get the first column or, with `energy_edges` (MeV), the cube of CHANNEL0, CHANNEL1, ...
+    `circle` holds all the pixels' centres, and is the extent of the map for those readers.
     """
     check_map_output(path, overwrite)
     total = 12 * int(nside) ** 2
     pixels = None if nested_pixels is None else np.asarray(nested_pixels, np.int64)
     order = slice(None) if pixels is None else np.argsort(pixels, kind="stable")
-    partial = pixels is not None and len(pixels) < total
-    stored = []
-    if pixels is not None and partial:
-        stored.append(fits.Column("PIXEL", "J" if total < 2**31 else "K", array=pixels[order]))
-    for name, column in columns.items():
-        values = np.asarray(column)
+    units = {name: getattr(column, "unit", None) for name, column in columns.items()}
+    arrays = {name: np.asarray(column) for name, column in columns.items()}
+    for name, values in arrays.items():
         if values.shape != (total if pixels is None else len(pixels),):
             raise ValueError(f"column {name} has shape {values.shape}, not one value per pixel")
-        code = "K" if values.dtype.kind in "biu" else "E" if values.dtype.itemsize <= 4 else "D"
-        unit = getattr(column, "unit", None)
-        stored.append(fits.Column(name, code, unit=unit and unit.to_string("fits"), array=values[order]))
-    hdu = fits.BinTableHDU.from_columns(stored, name="SKYMAP")
-    store_meta(hdu.header, {key: value for key, value in plain_meta(meta).items() if key not in _LAYOUT_KEYS})
-    hdu.header.update(PIXTYPE="HEALPIX", ORDERING="NESTED", COORDSYS="C", NSIDE=int(nside))
-    if partial:
-        hdu.header.update(INDXSCHM="EXPLICIT", OBJECT="PARTIAL")
+        arrays[name] = values[order]
+    first = next(iter(arrays))
+    cards: dict[str, Any] = {"PIXTYPE": "HEALPIX", "ORDERING": "NESTED", "COORDSYS": "C", "NSIDE": int(nside)}
+    cards |= {"HPX_CONV": "GADF"} | ({"BUNIT": unit.to_string("fits")} if (unit := units[first]) else {})
+    cards |= {"COPY_OF": first} if energy_edges is None else {"BANDSHDU": "BANDS"}
+    if pixels is None or len(pixels) == total:
+        cards |= {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY", "FIRSTPIX": 0, "LASTPIX": total - 1}
+        arrays |= {"CHANNEL0": arrays[first]} if energy_edges is None else {}
     else:
-        hdu.header.update(INDXSCHM="IMPLICIT", OBJECT="FULLSKY", FIRSTPIX=0, LASTPIX=total - 1)
+        pixels = pixels[order]
+        circle = (round(circle[0], 7), round(circle[1], 7), round(circle[2] + _MARGIN_DEG, 7))
+        cards |= {"HPX_REG": "DISK({:.7f},{:.7f},{:.7f})".format(*circle)} if circle[2] < 180 else {}
+        # gammapy reads the pixel numbers only of a SPARSE map, whose one column of values holds no cube.
+        # It takes an EXPLICIT map to list every pixel of HPX_REG.
+        cards |= {"OBJECT": "PARTIAL", "INDXSCHM": "SPARSE" if energy_edges is None else "EXPLICIT"}
+        if energy_edges is not None:
+            pixels, arrays = _fill_circle(nside, pixels, arrays, circle)
+        numbers = pixels.astype(np.int32 if total < 2**31 else np.int64)
+        arrays = {"PIXEL": numbers} | arrays
+        arrays |= {"PIX": numbers, "VALUE": arrays[first]} if energy_edges is None else {}
+    hdu = fits.BinTableHDU.from_columns(
+        [_fits_column(name, values, units.get(name)) for name, values in arrays.items()], name="SKYMAP"
+    )
+    store_meta(hdu.header, {key: value for key, value in plain_meta(meta).items() if key not in _LAYOUT_KEYS})
+    hdu.header.update(cards)
+    bands = [] if energy_edges is None else [_bands_table(energy_edges)]
     with atomic_output(path, overwrite) as scratch, warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(scratch)
+        fits.HDUList([fits.PrimaryHDU(), hdu, *bands]).writeto(scratch)
+
+
+def _fits_column(name: str, values: np.ndarray, unit: UnitBase | None) -> fits.Column:
+    whole, short = values.dtype.kind in "biu", values.dtype.itemsize <= 4
+    code = "J" if values.dtype == np.int32 else "K" if whole else "E" if short else "D"
+    return fits.Column(name, code, unit=unit and unit.to_string("fits"), array=values)
+
+
+def _fill_circle(
+    nside: int, pixels: NDArray[np.int64], arrays: dict[str, np.ndarray], circle: Circle
+) -> tuple[NDArray[np.int64], dict[str, np.ndarray]]:
+    """Every pixel of the circle, with NaN in those that were not given."""
+    import healpy
+
+    centre = healpy.ang2vec(circle[0], circle[1], lonlat=True)
+    every = np.sort(healpy.query_disc(nside, centre, np.radians(min(circle[2], 180)), nest=True))
+    given = np.isin(every, pixels)
+    if given.sum() != len(pixels):
+        raise ValueError("the circle does not hold every pixel")
+    filled = {name: np.full(len(every), np.nan, values.dtype) for name, values in arrays.items()}
+    for name, values in arrays.items():
+        filled[name][given] = values
+    return every, filled
+
+
+def _bands_table(edges: Sequence[float]) -> fits.BinTableHDU:
+    columns = [
+        fits.Column("CHANNEL", "K", array=np.arange(len(edges) - 1)),
+        fits.Column("E_MIN", "D", unit="MeV", array=edges[:-1]),
+        fits.Column("E_MAX", "D", unit="MeV", array=edges[1:]),
+    ]
+    hdu = fits.BinTableHDU.from_columns(columns, name="BANDS")
+    hdu.header.update(AXCOLS1="E_MIN,E_MAX", INTERP1="log")
+    return hdu
 
 
 def read_map(path: PathLike) -> HealpixMap:
@@ -102,6 +163,8 @@ def read_map(path: PathLike) -> HealpixMap:
     if layout["COORDSYS"][:1] == "E" and not layout["COORDSYS"].startswith("EQU"):
         raise InputError(f"{path}: the map is in ecliptic coordinates; give an equatorial or Galactic one")
     columns = {c.name: np.asarray(c).ravel() for c in table.itercols() if c.dtype.kind in "iuf"}
+    if layout["COPY_OF"]:
+        columns = {name: values for name, values in columns.items() if name not in _COPIES}
     explicit = layout["INDXSCHM"] == "EXPLICIT" or layout["OBJECT"] == "PARTIAL"
     pixels = columns.pop(next(iter(columns))).astype(np.int64) if explicit and columns else None
     if not columns:

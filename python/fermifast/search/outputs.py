@@ -1,4 +1,4 @@
-"""What a search writes beside its catalogue: the TS map and the glow."""
+"""What a search writes beside its catalogue: the TS map and the background."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,10 +14,10 @@ from ..io.healpix_maps import write_map
 from ..runtime import thread_count
 from ..sky.region import ALL_SKY
 from .deep import Fit
-from .field import SKY_AREA, Field
+from .field import Field
 from .flat import SkyMap
 
-# The glow is saved on the finest of these grids that has no more pixels than the whole sky at the coarsest.
+# The background takes the finest of these grids that needs no more pixels than the whole sky at the coarsest.
 GLOW_NSIDES = (512, 256, 128)
 
 
@@ -43,13 +43,16 @@ def write_ts_map(
         inside = field.searched.contains(*found.grid.positions(pixels, thread_count()).T)
         signed, pixels = signed[inside], pixels[inside]
     columns = {"TS": np.abs(signed), "SIGMA": np.copysign(np.sqrt(np.abs(signed)), signed)}
-    write_map(path, found.nside, pixels, columns, {**meta, "NSIDE": found.nside}, overwrite)
+    write_map(path, found.nside, pixels, columns, meta, overwrite, circle=field.searched.bounding_circle())
 
 
 def write_glow(path: PathLike, fit: Fit, meta: Mapping[str, Any], overwrite: bool) -> None:
-    """The glow as a HEALPix cube, a column for each energy bin: intensity with an exposure, else photons."""
+    """The background as a cube, a column for each energy bin: intensity with an exposure, else photons."""
     coverage = fit.field.coverage
-    nside = next(n for n in GLOW_NSIDES if n * n * coverage.area <= 1.001 * GLOW_NSIDES[-1] ** 2 * SKY_AREA)
+    # The file lists every pixel of this circle.
+    circle = coverage.bounding_circle()
+    fraction = np.sin(np.radians(circle[2]) / 2) ** 2
+    nside = next(n for n in GLOW_NSIDES if n * n * fraction <= 1.001 * GLOW_NSIDES[-1] ** 2)
     grid = _core.Grid(nside, coverage, ALL_SKY, 0.0)
     pixels = grid.pixels()
     ra, dec = grid.positions(pixels, thread_count()).T
@@ -62,4 +65,6 @@ def write_glow(path: PathLike, fit: Fit, meta: Mapping[str, Any], overwrite: boo
         unit = unit / (u.cm**2 * u.s * u.MeV)
     columns = {f"CHANNEL{k}": plane * unit for k, plane in enumerate(cube.T)}
     edges = [float(f"{edge:.6g}") for edge in fit.edges]
-    write_map(path, nside, pixels, columns, {**meta, "NSIDE": nside, "BANDS": edges}, overwrite)
+    write_map(
+        path, nside, pixels, columns, {**meta, "BANDS": edges}, overwrite, circle=circle, energy_edges=edges
+    )
