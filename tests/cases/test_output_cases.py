@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import fermifast
 from fermifast.sky.frames import separation
@@ -27,3 +28,17 @@ def test_a_solar_flare_is_flagged(data, method):
     assert flagged(found, "sun")[0]
     probed = fermifast.probe(index, ([165.1, 165.1], [6.5, 16.5]), method=method, quiet=True)
     assert flagged(probed, "sun").tolist() == [True, False]
+
+
+def test_simbads_list_is_probed(data, tmp_path, cli):
+    rows = ["#|identifier|coord1 (ICRS,J2000/2000)|Mag V", "-|----------|-----|-----"]
+    rows += ["1|M   1     |05 34 31.94 +22 00 52.2 |    ~", "2|IC  443   |06 17 00 +22 34.2       |    ~"]
+    (tmp_path / "simbad.txt").write_text("\n".join(["Number of objects : 2", "", *rows, "=" * 80, ""]))
+    photons = data / "photons/crab-pass8/ft1.fits.gz"
+    assert cli("probe", photons, "--positions", tmp_path / "simbad.txt", "-o", tmp_path / "out.fits")[0] == 0
+    found = Table.read(tmp_path / "out.fits")
+    assert list(found["name"]) == ["M 1", "IC 443"]
+    np.testing.assert_allclose(
+        np.c_[found["ra"], found["dec"]], [[83.633, 22.015], [94.25, 22.57]], atol=1e-3
+    )
+    assert found["ts"][0] > 100

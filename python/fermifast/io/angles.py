@@ -67,6 +67,18 @@ def parse_angle(text: str, scale: float | None, hours: bool) -> float:
     return -size if match["sign"] == "-" else size
 
 
+def split_position(cell: str) -> tuple[str, str]:
+    """The longitude and latitude in one cell. They part at the latitude's sign, or else in the middle."""
+    words = re.sub(r"(?<=[0-9s])(?=[+-])", " ", plain_minus(cell)).replace(", ", " ").split()
+    if len(words) == 1:
+        words = words[0].split(",")
+    signed = [i for i, word in enumerate(words) if i and word.startswith(("+", "-"))]
+    if len(signed) != 1 and len(words) % 2:
+        return cell, cell + "?"
+    middle = signed[0] if len(signed) == 1 else len(words) // 2
+    return " ".join(words[:middle]), " ".join(words[middle:])
+
+
 def column_degrees(column: Column, label: str, hours: bool = False) -> Floats:
     """A column of angles in degrees, with NaN where a value is missing."""
     if column.ndim != 1 or column.dtype.kind == "b":

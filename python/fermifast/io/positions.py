@@ -10,9 +10,10 @@ from astropy.table import Column, Table
 from ..errors import InputError
 from ..runtime import notice
 from ..sky.frames import Floats, galactic_to_icrs
-from .angles import column_degrees, parse_angle
+from . import simbad
+from .angles import column_degrees, parse_angle, split_position
 from .tables import read_table, table_label
-from .text import is_value, plain_minus
+from .text import is_value
 
 # Column names, without case, punctuation, units or the words for J2000; the best come first.
 _RA = (
@@ -70,11 +71,24 @@ def read_positions(source: Any, *, what: str = "the positions", drop_missing: bo
     """
     label = table_label(source, what)
     table = read_table(_as_table(source, label))
+    if (both := simbad.position_column(table)) and not (_pick(table, _RA) and _pick(table, _DEC)):
+        # SIMBAD lists objects that have no position, such as moving groups, among the others.
+        (ra, dec), used = simbad.icrs_positions(table[both], label), (both, both)
+        _check_missing(ra, dec, used, label, some_allowed=True)
+    else:
+        ra, dec, used = _from_columns(table, label, drop_missing)
+    _put_positions(table, ra % 360, dec, used)
+    if (missing := np.isnan(ra) | np.isnan(dec)).any():
+        notice(f"{label}: left out {missing.sum()} of {len(table)} rows, which have no position")
+        table = table[~missing]
+    return table
+
+
+def _from_columns(table: Table, label: str, drop_missing: bool) -> tuple[Floats, Floats, tuple[str, str]]:
+    """ICRS positions, and the names of the columns that gave them."""
     lon, lat, galactic = _find_columns(table, label)
     x, y = column_degrees(lon, label, hours=not galactic), column_degrees(lat, label)
-    missing = np.isnan(x) | np.isnan(y)
-    if missing.any() and (missing.all() or not drop_missing):
-        raise InputError(f"{label}: row {missing.argmax() + 1} has no position in {lon.name!r}, {lat.name!r}")
+    _check_missing(x, y, (lon.name, lat.name), label, drop_missing)
     for column, wrong, limits in ((lat, abs(y) > 90, "-90 to 90"), (lon, (x < -180) | (x > 360), "0 to 360")):
         if wrong.any():
             row = wrong.argmax()
@@ -82,11 +96,14 @@ def read_positions(source: Any, *, what: str = "the positions", drop_missing: bo
                 f"{label}: row {row + 1} has {column.name} = {column[row]}, outside {limits} degrees"
             )
     ra, dec = galactic_to_icrs(x, y) if galactic else _to_icrs(x, y, lon.name, table)
-    _put_positions(table, ra % 360, dec, used=(lon.name, lat.name))
-    if missing.any():
-        notice(f"{label}: left out {missing.sum()} of {len(table)} rows, which have no position")
-        table = table[~missing]
-    return table
+    return ra, dec, (lon.name, lat.name)
+
+
+def _check_missing(x: Floats, y: Floats, names: tuple[str, str], label: str, some_allowed: bool) -> None:
+    missing = np.isnan(x) | np.isnan(y)
+    if missing.any() and (missing.all() or not some_allowed):
+        columns = ", ".join(map(repr, dict.fromkeys(names)))
+        raise InputError(f"{label}: row {missing.argmax() + 1} has no position in {columns}")
 
 
 def name_column(table: Table) -> str | None:
@@ -157,7 +174,7 @@ def _find_columns(table: Table, label: str) -> tuple[Column, Column, bool]:
                 raise InputError(f"{label}: the columns {lon!r} and {lat!r} are for different equinoxes")
             return table[lon], table[lat], galactic
     if both := _pick(table, _BOTH):
-        halves = [_halves(str(cell)) for cell in table[both]]
+        halves = [split_position(str(cell)) for cell in table[both]]
         return Column([h[0] for h in halves], both, str), Column([h[1] for h in halves], both, str), False
     if table.colnames and all(re.fullmatch(r"col\d+", name) for name in table.colnames):
         return *_unnamed_columns(table, label), False
@@ -187,15 +204,6 @@ def _join_parts(table: Table) -> tuple[Column, Column] | None:
     hours = [":".join(map(str, row)) for row in zip(*ra, strict=True)]
     degrees = [f"{sign}{':'.join(map(str, row))}" for sign, *row in zip(signs, *dec, strict=True)]
     return Column(hours, "RAh:RAm:RAs", str), Column(degrees, "DEd:DEm:DEs", str)
-
-
-def _halves(cell: str) -> tuple[str, str]:
-    words = re.sub(r"(?<=[0-9s])(?=[+-])", " ", plain_minus(cell)).replace(", ", " ").split()
-    if len(words) == 1:
-        words = words[0].split(",")
-    if len(words) % 2:
-        return cell, cell + "?"
-    return " ".join(words[: len(words) // 2]), " ".join(words[len(words) // 2 :])
 
 
 def _unnamed_columns(table: Table, label: str) -> tuple[Column, Column]:

@@ -18,6 +18,7 @@ from .csv_tables import read_csv, write_csv, write_sidecar
 from .ds9 import write_regions
 from .fits_rows import check_counts
 from .fits_tables import read_fits, write_fits
+from .simbad import read_simbad
 from .text import decode
 
 _FORMATS = {
@@ -143,7 +144,8 @@ def _parse(data: bytes, path: Path) -> Table:
         )
     if opening.lower().startswith(("<?xml", "<!doctype", "<html")):
         raise InputError(f"{path}: is XML or a web page, not a table")
-    return read_csv(text, path)
+    objects = read_simbad(text, str(path))
+    return read_csv(text, path) if objects is None else objects
 
 
 def _write_ecsv(table: Table, path: Path) -> None:

@@ -22,7 +22,9 @@ _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
 _ODD_SPACE = re.compile("[\u00a0\u2009\u202f]")
 _MINUS = re.compile("[\u2212\u2012\u2013\u2014]")
 
-MISSING = frozenset({"", "-", "--", "...", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"})
+MISSING = frozenset(
+    {"", "~", "no coord.", "-", "--", "...", "na", "n/a", "#n/a", "nan", "null", "none", "\\n"}
+)
 _EXPONENT = r"(?:[eEdD][+-]?[0-9]+)?"
 _INTEGER = re.compile(r"[+-]?[0-9]+")
 _PADDED = re.compile(r"[+-]?0[0-9]+|-0")
