@@ -108,7 +108,7 @@ def test_every_imported_library_is_declared():
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     declared = {line.partition(">")[0].removeprefix("py") for line in project["dependencies"]}
     used = {library for name in MODULES for library in foreign_imports(name)} - sys.stdlib_module_names
-    assert used - {"dask", "distributed"} == declared
+    assert used - {"dask", "distributed", "gammapy"} == declared
 
 
 def test_help_loads_no_heavy_library():

@@ -15,7 +15,7 @@ if _TYPE_CHECKING:
     from .biases.null_skies import null as null
     from .biases.selection import SelectionFunction as SelectionFunction
     from .comparison.comparing import compare as compare
-    from .comparison.handover import export as export
+    from .comparison.exporting import export as export
     from .comparison.merging import merge as merge
     from .demonstration import demo as demo
     from .download.fetching import fetch as fetch
@@ -50,7 +50,7 @@ _HOMES = {
     "compare": "comparison.comparing",
     "demo": "demonstration",
     "detect": "search.detection",
-    "export": "comparison.handover",
+    "export": "comparison.exporting",
     "exposure": "exposure_map",
     "fetch": "download.fetching",
     "figures": "figures",

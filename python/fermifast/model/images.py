@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from astropy.io import fits
 from numpy.typing import NDArray
 
 from ..sky.frames import Floats, lonlat_to_vector
@@ -80,6 +81,17 @@ def draw(form: str, major: float, minor: float, angle: float) -> Image:
     squared = (along**2 + athwart**2) * stretch**2
     fine = np.exp(-squared / 2) if form == "gaussian" else squared <= 1
     return _finished(fine.reshape(width, OVERSAMPLING, width, OVERSAMPLING).mean(axis=(1, 3)), pixel)
+
+
+def as_hdu(image: Image, ra: float, dec: float) -> fits.PrimaryHDU:
+    """A FITS template: per steradian, with east to the left."""
+    hdu = fits.PrimaryHDU((image.values[:, ::-1] / math.radians(image.pixel) ** 2).astype(np.float32))
+    for axis, kind, centre, sign in ((1, "RA---ZEA", ra, -1), (2, "DEC--ZEA", dec, 1)):
+        cards = {"CTYPE": kind, "CRVAL": centre, "CDELT": sign * image.pixel, "CUNIT": "deg"}
+        for key, value in (cards | {"CRPIX": (len(image.values) + 1) / 2}).items():
+            hdu.header[f"{key}{axis}"] = value
+    hdu.header.update(LONPOLE=180.0, RADESYS="ICRS", BUNIT="sr-1")
+    return hdu
 
 
 def _finished(values: Floats, pixel: float) -> Image:

@@ -31,9 +31,17 @@ def catalogue_path(name: PathLike) -> Path:
     return path
 
 
+def is_table(source: object) -> bool:
+    """Whether something that `read_parts` takes is a table, and not a saved model or XML."""
+    if not (label := table_label(source, "")):
+        return True
+    data = _read_bytes(catalogue_path(label))
+    return not saved.is_saved(data) and xml_reading.source_library(data, label) is None
+
+
 def read_parts(source: PathLike | Table, templates: PathLike | None) -> Parts:
     """The sources, the background and the settings."""
-    path = catalogue_path(source) if table_label(source, "") else None  # type: ignore[arg-type]
+    path = catalogue_path(name) if (name := table_label(source, "")) else None
     label, folders = table_label(path, "the catalogue"), template_folders(templates, path)
     table, extended = path or source, None
     if path is not None:

@@ -4,18 +4,23 @@ import difflib
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from astropy.table import Column, Table
 
 from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output
+from ..runtime import running
 from ..sky.names import name_key
 from ..sky.region import Region, parse_region
 from . import saved
 from .reading import read_parts
 from .sources import PARAMETERS, Background, Source, check_parameters
+from .writing import exportable, write_model
+
+if TYPE_CHECKING:
+    from gammapy.modeling.models import Models
 
 
 class SkyModel:
@@ -171,6 +176,20 @@ class SkyModel:
             )
         with atomic_output(path, overwrite) as scratch:
             saved.write(scratch, self.sources, self.background, self.meta)
+
+    def to_xml(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a model for the Fermitools. Templates that have no file are written beside it."""
+        with running():
+            write_model(exportable(self), self.background, path, overwrite)
+
+    def to_gammapy(self) -> "Models":
+        """The sources as gammapy's models, with what is fixed frozen. The background is left out."""
+        try:
+            from .gammapy_models import convert
+        except ImportError as error:
+            raise ImportError(f"to_gammapy needs `pip install 'fermifast[gammapy]'` ({error})") from error
+        with running():
+            return convert(exportable(self))
 
 
 _COLUMNS: tuple[tuple[str, Any, type, str | None, str | None, str], ...] = (

@@ -120,13 +120,22 @@ def file_name(path: str) -> str:
     return re.split(r"[/\\]", path.strip())[-1]
 
 
-def measure(path: Path) -> tuple[float, float, float, float]:
-    """A template's centroid (ra, dec), the radius of a disk of the same spread, and its integral in sr."""
+class Moments(NamedTuple):
+    """A map's centroid, the radius of a disk of the same spread, and its integral over solid angle."""
+
+    ra: float
+    dec: float
+    size: float
+    integral: float
+
+
+def measure(path: Path) -> Moments:
+    """The moments of a template's file."""
     flux, vectors = _read_map(path)
     weights, vectors = flux[flux > 0], vectors[flux > 0]
     ra, dec = vector_to_lonlat(weights @ vectors)
     spread = np.average(separation(*vector_to_lonlat(vectors), ra, dec) ** 2, weights=weights)
-    return float(ra), float(dec), float(np.sqrt(2 * spread)), float(weights.sum())
+    return Moments(float(ra), float(dec), float(np.sqrt(2 * spread)), float(weights.sum()))
 
 
 @lru_cache(maxsize=64)

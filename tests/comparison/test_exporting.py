@@ -7,7 +7,7 @@ from astropy.table import Table
 from scipy.integrate import quad
 
 from fermifast import InputError
-from fermifast.comparison.handover import export
+from fermifast.comparison.exporting import export
 from fermifast.io.tables import write_table
 
 NAMES = ['<a b="c">&η: {x}', "no", "N O", "hole"]
