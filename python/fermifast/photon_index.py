@@ -13,9 +13,11 @@ from .errors import InputError
 from .indexing.indexed import open_index
 from .indexing.options import PhotonInput, PhotonOptions
 from .io.atomic import PathLike, check_output
+from .io.phases import includes
 from .io.positions import read_positions
 from .io.saved_index import is_saved_index
 from .photons.reading import OPTIONAL_COLUMNS
+from .photons.sources import is_hdu_list
 from .runtime import reporting, running, thread_count
 from .search import flat
 from .search.field import check_nside, field_of
@@ -30,8 +32,8 @@ class Index:
     Parameters
     ----------
     photons
-        FT1 files, folders, ``@lists``, saved indexes, CSV files, tables, or a dict of numpy arrays with
-        ``ra``, ``dec`` and ``energy``, and if known ``theta``, ``conversion_type`` and ``time``.
+        FT1 files, folders, ``@lists``, saved indexes, CSV files, tables, an ``HDUList``, or a dict of numpy
+        arrays with ``ra``, ``dec`` and ``energy``, and if known ``theta``, ``conversion_type`` and ``time``.
     emin, emax
         MeV, a string such as ``"1GeV"``, or a quantity.
     tmin, tmax
@@ -42,8 +44,15 @@ class Index:
         The sky that the photons cover, such as ``"circle(83.6,22,10)"``, where the files do not say.
     spacecraft
         FT2 files, for the data-quality filter and for exposure.
+    data_quality
+        The spacecraft rows to keep: ``"good"``, ``"transient"`` (also ``DATA_QUAL == -1``) or ``"all"``.
+    phase
+        The range of ``PULSE_PHASE`` to keep, such as ``"0.9:0.1"`` or ``(0.2, 0.5)``. It scales the exposure.
+    gti
+        The good time of a table that lacks it, and a cut on any other input: pairs of mission elapsed
+        seconds, a table with ``START`` and ``STOP``, a gammapy ``GTI``, or a FITS file with a GTI table.
     irf, caldb, psf_types, containment
-        The response's name and folder, ``"fb"`` or ``"psf"``, and the PSF's share in a photon's circle.
+        The response's name and folder, ``"fb"`` or ``"psf"``, and the PSF's fraction in a photon's circle.
     """
 
     def __init__(
@@ -136,7 +145,8 @@ def index(
                 "is not a saved index" if output is not None and Path(output).exists() else "does not exist"
             )
             raise InputError(f"--append: {output or 'the output'} {cause}")
-        photons = [output, *(photons if isinstance(photons, list | tuple) else [photons])]
+        is_list = isinstance(photons, list | tuple) and not is_hdu_list(photons)
+        photons = [output, *(photons if is_list else [photons])]
     built = Index(photons, threads=threads, quiet=quiet, **options)
     if output is not None:
         if append and not overwrite:
@@ -155,6 +165,7 @@ def _check_nothing_lost(built: Index, path: PathLike) -> None:
     narrower = {
         "energy range": new.emin > was.emin or new.emax < was.emax,
         "zenith cut": (new.zmax or 180) < (was.zmax or 180),
+        "phase": not includes(new.phases, was.phases),
         "sky": new.coverage.area < was.coverage.area * (1 - 1e-9),
         "good time": was.gti is not None
         and (new.gti is None or gti.duration(gti.intersect(was.gti, new.gti)) < gti.duration(was.gti) - 1e-3),

@@ -14,6 +14,7 @@ from .io.photon_source import PhotonSource
 from .io.tables import check_table_output, write_table
 from .io.times import DAY_S, met_to_iso
 from .photons import limits
+from .photons.cut_cards import selection_meta
 from .photons.gti import duration
 from .photons.reading import Reading, read
 from .response.loading import load_response
@@ -38,6 +39,7 @@ _ORIGINS = {
     "photons": "inferred from the photons",
     "--coverage": "from --coverage",
 }
+_CLOCKS = {"GEOCENTRIC": "the Earth's centre", "SOLARSYSTEM": "the barycentre of the solar system"}
 MAX_FILES_SHOWN = 12
 
 
@@ -86,13 +88,17 @@ def info(
     cuts = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
     cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
     irf, caldb, psf_types = inherit(photons, irf=irf, caldb=caldb, psf_types=psf_types)
+    if data_quality is not None:
+        (spacecraft,) = inherit(photons, spacecraft=spacecraft)
     with running(threads, quiet) as notices:
         if output is not None:
             check_table_output(output, overwrite)
         reading = read(photons, (), 0, evclass=evclass, evtype=evtype, spacecraft=spacecraft, **cuts)
         selection = reading.photons.selection
         default_types = "psf" if selection.has_psf_types and selection.event_types not in (1, 2) else "fb"
-        response = load_response(selection, irf=irf, caldb=caldb, psf_types=psf_types or default_types)
+        response = load_response(
+            selection, irf=irf or selection.irf, caldb=caldb, psf_types=psf_types or default_types
+        )
         table = Table(rows=list(map(_row, reading.sources)), names=_COLUMNS, units=_UNITS)
         table.meta = {
             "CREATOR": f"fermifast {__version__}",
@@ -139,6 +145,7 @@ def _settings(reading: Reading) -> dict[str, Any]:
         "EMIN": selection.emin,
         "EMAX": selection.emax,
         "ZMAX": selection.zmax,
+        **selection_meta(selection),
         "COVERAGE": str(selection.coverage),
         "COVERSRC": reading.coverage_origin,
         "AREA": selection.coverage.area,
@@ -181,7 +188,9 @@ def describe(table: Table) -> str:
         "Types": [f"{types}: {', '.join(meta['TYPES']) or 'not given'}"],
         "Energy": [f"{meta['EMIN']:.8g} to {meta['EMAX']:.8g} MeV"],
         "Zenith": [f"up to {meta['ZMAX']:g} deg" if "ZMAX" in meta else "no cut"],
-        "Time": time,
+        "Time": time + ([f"measured at {_CLOCKS[meta['TIMEREF']]}"] if "TIMEREF" in meta else []),
+        "Phase": [f"{meta['PHASE']}, {meta['PHASEFRC']:.1%} of the exposure"] if "PHASE" in meta else [],
+        "Quality": [meta["DATAQUAL"]] if "DATAQUAL" in meta else [],
         "Sky": [f"{meta['COVERAGE']}, {meta['AREA']:,.1f} deg2, {origin}"],
         "Response": [f"{meta['IRF']} ({meta['CALDB']}), by {psf}"],
         "Memory": [f"{need:,.1f} MB for the photons and their index, of {free:,.0f} MB free"],

@@ -1,6 +1,7 @@
 """Options that several commands share. Each has the name of the Python argument that it feeds."""
 
 from collections.abc import Callable
+from functools import wraps
 from typing import Any
 
 import click
@@ -15,6 +16,24 @@ def _group(*decorators: Decorator) -> Decorator:
         return function
 
     return apply
+
+
+def _sorting_files(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Let several files follow one ``--spacecraft``."""
+
+    @wraps(command)
+    def run(**arguments: Any) -> Any:
+        if arguments["spacecraft"]:
+            from ..io.spacecraft import sort_files
+
+            arguments["photons"], arguments["spacecraft"] = sort_files(
+                arguments["photons"], arguments["spacecraft"]
+            )
+            if not arguments["photons"]:
+                raise click.UsageError("no photons were given: every file is a spacecraft (FT2) file")
+        return command(**arguments)
+
+    return run
 
 
 def given(options: dict[str, Any]) -> dict[str, Any]:
@@ -52,13 +71,15 @@ cuts = _group(
     click.option("--evclass", metavar="CLASS", help="Event class: 128, source, clean, ..."),
     click.option("--evtype", metavar="TYPE", help="Event type: 3, front, psf3, ..."),
     click.option("--coverage", metavar="SHAPE", help="Sky that the files cover: 'circle(RA,DEC,R)', ..."),
-    click.option("--spacecraft", metavar="FT2", multiple=True, help="Spacecraft file, folder or @list."),
+    click.option("--spacecraft", metavar="FT2", multiple=True, help="Spacecraft files, folders or @lists."),
     click.option(
         "--data-quality",
         type=click.Choice(["good", "transient", "all"]),
         help="Spacecraft rows to keep. Default: good. transient adds bursts and solar flares.",
     ),
     click.option("--phase", metavar="LOW:HIGH", help="Keep this range of PULSE_PHASE. 0.9:0.1 wraps."),
+    click.option("--gti", metavar="FILE", help="A FITS file whose GTI table gives or narrows the good time."),
+    _sorting_files,
 )
 
 response = _group(

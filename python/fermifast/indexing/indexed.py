@@ -11,9 +11,11 @@ from .. import _core
 from ..io.atomic import PathLike
 from ..io.event_classes import type_names
 from ..io.saved_index import SavedIndex, is_saved_index, open_saved, write_saved
+from ..photons.cut_cards import selection_meta
 from ..photons.dataset import Photons, Selection
 from ..photons.limits import INDEX_BYTES_PER_PHOTON
 from ..photons.reading import read_photons
+from ..photons.sources import is_hdu_list
 from ..response.loading import Response, load_response
 from ..runtime import notice, running, status
 from ..sky.frames import Floats
@@ -100,6 +102,7 @@ class Indexed:
             "ZMAX": selection.zmax,
             "EVCLASS": selection.event_class,
             "EVTYPE": selection.event_types,
+            **selection_meta(selection),
             "COVERAGE": str(selection.coverage),
             "NPHOTONS": len(self),
             "FILES": list(selection.files) or None,
@@ -114,6 +117,8 @@ class Indexed:
         cuts += [f"MET {meta['TMIN']:.0f} to {meta['TMAX']:.0f}"] if "TMIN" in meta else []
         cuts += [f"zenith up to {meta['ZMAX']:g} deg" if "ZMAX" in meta else "no zenith cut"]
         cuts += [f"class {meta.get('EVCLASS', 'unknown')}", f"types {type_names(meta['EVTYPE'])}"]
+        cuts += [f"phase {meta['PHASE']}"] if "PHASE" in meta else []
+        cuts += [f"data quality {meta['DATAQUAL']}"] if "DATAQUAL" in meta else []
         return (
             f"photons:  {len(self):,} in {meta['COVERAGE']}\n"
             f"cuts:     {', '.join(cuts)}\n"
@@ -141,10 +146,12 @@ def open_index(
         The bytes per photon that the run needs beyond the index.
     """
     cuts, choice = split_options(options)
-    if isinstance(photons, list | tuple) and len(photons) == 1:
+    if isinstance(photons, list | tuple) and len(photons) == 1 and not is_hdu_list(photons):
         photons = photons[0]
     built: Indexed | None = photons if isinstance(photons, Indexed) else getattr(photons, "_indexed", None)
     inherited = dict(built.options) if built is not None else {}
+    if "data_quality" in cuts and "spacecraft" in inherited:
+        cuts.setdefault("spacecraft", inherited["spacecraft"])
     remembered = inherited | choice | {name: cuts[name] for name in cuts.keys() & {"spacecraft"}}
     containment = remembered.get("containment", DEFAULT_CONTAINMENT)
 
@@ -152,7 +159,10 @@ def open_index(
         has_choice = selection.has_psf_types and not (selection.event_types & 3) % 3
         types = remembered.get("psf_types", psf_types if has_choice else "fb")
         return load_response(
-            selection, irf=remembered.get("irf"), caldb=remembered.get("caldb"), psf_types=types
+            selection,
+            irf=remembered.get("irf", selection.irf),
+            caldb=remembered.get("caldb"),
+            psf_types=types,
         )
 
     with running() as notices:
@@ -166,6 +176,8 @@ def open_index(
             )
         elif not cuts and is_saved_index(photons):
             photons = open_saved(photons)
+            for text in photons.selection.caveats:
+                notice(text)
             index = _from_saved(photons, respond(photons.selection), containment)
         if index is None:
             read = read_photons(photons, keep=keep, reserve=INDEX_BYTES_PER_PHOTON + reserve, **cuts)

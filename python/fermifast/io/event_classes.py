@@ -75,6 +75,21 @@ def class_name(number: int, pass_version: str | None) -> str | None:
     )
 
 
+def widest_classes(mask: int) -> tuple[str, ...]:
+    """The classes whose union a mask of Pass 8 keeps, without those that lie within another of them."""
+    names = [name for name, bit in CLASS_NUMBERS[8].items() if bit & mask]
+    return tuple(
+        name for name in names if not any(is_within(name, other, None) for other in names if other != name)
+    )
+
+
+def response_class(irf: str) -> str | None:
+    """The class in a response's name, such as ``P8R3_SOURCE_V3`` or ``P6_V11_DIFFUSE``."""
+    match = re.fullmatch(r"(?:P8R[23]_|P7REP_|P7)([A-Z0-9]+)_V\d{1,4}|P6_V\d{1,4}_([A-Z]+)", irf)
+    name = match[1] or match[2] if match else None
+    return name if name in CLASS_NUMBERS[generation(parse_pass(irf))] else None
+
+
 def parse_class(value: object, pass_version: str | None) -> str:
     """A class's name, from a name in any case or the Fermitools' number."""
     numbers = CLASS_NUMBERS[generation(pass_version)]

@@ -154,6 +154,17 @@ def is_fits(path: Path) -> bool:
         return stream.read(9) == b"SIMPLE  ="
 
 
+def first_extension(path: Path) -> Header:
+    """The header of a file's first extension, or an empty one. No table is read or unpacked."""
+    with open_stream(path) as stream:
+        primary = _read_header(stream, path, b"SIMPLE  =")
+        if primary is None:
+            return {}
+        size = min(_data_bytes(primary, path), MAX_DATA_BYTES)
+        stream.seek(size + -size % BLOCK, io.SEEK_CUR)
+        return _read_header(stream, path, b"XTENSION=") or {}
+
+
 def find_tables(path: Path, load_bytes: int = 0) -> tuple[Header, list[BinaryTable]]:
     """The primary header and the binary tables of a file, once sure that it holds all that they claim.
 

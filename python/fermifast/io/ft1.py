@@ -8,10 +8,10 @@ import numpy as np
 
 from ..errors import InputError
 from .energies import MEV_PER_UNIT
-from .fits_rows import BinaryTable, Header, find_tables, open_stream
-from .photon_source import CHUNK_ROWS, Loader, PhotonSource, assumed_gti, pack_identity
+from .fits_rows import BinaryTable, find_tables, open_stream
+from .good_time import gti_in_file
+from .photon_source import CHUNK_ROWS, Loader, PhotonSource, pack_identity
 from .subspace import stated_cuts
-from .times import MAX_MET_S
 
 MAX_CHUNK_BYTES = 1 << 24
 COLUMNS = {
@@ -24,6 +24,7 @@ COLUMNS = {
     "event_class": ("EVENT_CLASS", "CTBCLASSLEVEL"),
     "event_type": ("EVENT_TYPE",),
     "conversion_type": ("CONVERSION_TYPE",),
+    "phase": ("PULSE_PHASE",),
 }
 REQUIRED = ("RA", "DEC", "ENERGY")
 _OTHER_PRODUCTS = {
@@ -77,7 +78,7 @@ def open_ft1(path: Path, load_bytes: int = 0) -> PhotonSource:
         is_sequential=events.compressed and events.data is None,
     )
     if "time" in names:
-        _add_good_time(source, tables, header)
+        source.set_good_time(gti_in_file(tables), header)
     return source
 
 
@@ -116,22 +117,3 @@ def _chunks(
     else:
         for span in spans:
             yield span[0], partial(load, *span, None)
-
-
-def _add_good_time(source: PhotonSource, tables: list[BinaryTable], header: Header) -> None:
-    table = next((table for table in tables if table.name in ("GTI", "STDGTI")), None)
-    if table is None:
-        source.gti = assumed_gti(source, header)
-        source.remarks.append("no GTI table, so all the time from start to end is taken as good")
-    elif "START" not in table.columns or "STOP" not in table.columns:
-        raise InputError(f"{source.name}: the GTI table has no START and STOP")
-    else:
-        raw = table.read(0, table.rows)
-        with np.errstate(all="ignore"):
-            gti = np.column_stack([table.values(raw, "START"), table.values(raw, "STOP")]).astype(float)
-        valid = (np.abs(gti) < MAX_MET_S).all(axis=1) & (gti[:, 1] >= gti[:, 0])
-        source.gti = gti[valid]
-        if not valid.all():
-            source.remarks.append("good time intervals with NaN or impossible limits are left out")
-    if str(header.get("TIMEREF", "")).upper() == "SOLARSYSTEM":
-        source.remarks.append("times are barycentred, so up to 500 s from those of a spacecraft file")

@@ -7,13 +7,13 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
+from numpy.typing import ArrayLike
 
 from ..errors import InputError
 from ..runtime import progress
 from .atomic import PathLike, atomic_output
 from .fits_rows import BLOCK, CARD, PIECE_BYTES, BinaryTable, find_tables, open_stream
-from .ft1 import find_events, has_identity
-from .photon_source import pack_identity
+from .ft1 import find_events
 
 MAX_COLUMNS, MAX_NAME_LENGTH = 999, 68
 _FLOATS = {"E": ">f4", "D": ">f8"}
@@ -22,45 +22,37 @@ _FLOATS = {"E": ">f4", "D": ">f8"}
 def copy_with_columns(
     source_ft1: PathLike,
     output: PathLike,
-    identity: np.ndarray,
+    rows: ArrayLike,
     columns: Mapping[str, np.ndarray],
     overwrite: bool,
-) -> int:
-    """Copy an FT1 file byte for byte, but for new columns in its table of photons; return the rows matched.
+) -> None:
+    """Copy an FT1 file byte for byte, but for new columns in its table of photons.
 
     Parameters
     ----------
-    identity
-        The photons that have values, as `read_photons` names them. Other rows get 0, and so does the second
-        row of a photon that the file holds twice.
+    rows
+        The numbers of the rows that have values, from 0. Other rows get 0.
     columns
-        One value per listed photon. A column of floats that the file already has is replaced.
+        One value per listed row. A column of floats that the file already has is replaced.
     """
     path = Path(source_ft1).expanduser()
     events = find_events(path, find_tables(path)[1])
-    identity = np.asarray(identity, np.uint64)
-    if any(np.shape(values) != identity.shape for values in columns.values()):
-        raise ValueError("each column needs one value per identity")
-    order = np.argsort(identity)
-    identity = identity[order]
-    if (identity[1:] == identity[:-1]).any():
-        raise InputError(
-            f"{path}: RUN_ID and EVENT_ID do not tell its photons apart, so weights cannot be matched"
-        )
+    rows = np.asarray(rows, np.int64)
+    if any(np.shape(values) != rows.shape for values in columns.values()):
+        raise ValueError("each column needs one value per row")
+    listed, order = np.unique(rows, return_index=True)
+    if len(listed) < len(rows) or not ((rows >= 0) & (rows < events.rows)).all():
+        raise InputError(f"{path}: the weights are not for distinct rows among its {events.rows:,}")
     values = {name: np.asarray(column)[order] for name, column in columns.items()}
-    matched = np.zeros(len(identity), bool)
     with atomic_output(output, overwrite) as scratch:
         opened = gzip.GzipFile(scratch, "wb", 4, mtime=0) if scratch.suffix == ".gz" else scratch.open("wb")
         # Only reading happens inside the generator, so a failure to write is not blamed on the source.
         with opened as copy:
-            for piece in _pieces(events, identity, values, matched):
+            for piece in _pieces(events, listed, values):
                 copy.write(piece)
-    return int(matched.sum())
 
 
-def _pieces(
-    events: BinaryTable, identity: np.ndarray, values: dict[str, np.ndarray], matched: np.ndarray
-) -> Iterator[bytes]:
+def _pieces(events: BinaryTable, rows: np.ndarray, values: dict[str, np.ndarray]) -> Iterator[bytes]:
     with open_stream(events.path) as stream, progress("Copying photons", events.rows) as bar:
         yield from _copied(stream, events.header_offset)
         header, places, width = _extend_header(
@@ -70,13 +62,13 @@ def _pieces(
         step = max(PIECE_BYTES // width, 1)
         for start in range(0, events.rows, step):
             raw = events.read(start, min(start + step, events.rows), stream)
-            rows, listed = _match(_identities(events, raw, start), identity, matched)
+            listed = slice(*np.searchsorted(rows, [start, start + len(raw)]))
             wide = np.zeros((len(raw), width), np.uint8)
             wide[:, : events.width] = raw
             for name, (offset, dtype) in places.items():
                 cells = wide[:, offset : offset + dtype.itemsize].view(dtype)[:, 0]
                 cells[:] = 0
-                cells[rows] = values[name][listed]
+                cells[rows[listed] - start] = values[name][listed]
             yield wide.tobytes()
             bar.update(len(raw))
         heap = events.header.get("PCOUNT", 0)
@@ -90,22 +82,6 @@ def _pieces(
 def _copied(stream: io.BufferedIOBase, size: int) -> Iterator[bytes]:
     for start in range(0, size, PIECE_BYTES):
         yield stream.read(min(PIECE_BYTES, size - start))
-
-
-def _identities(events: BinaryTable, raw: np.ndarray, start: int) -> np.ndarray:
-    if has_identity(events):
-        return pack_identity(events.values(raw, "RUN_ID"), events.values(raw, "EVENT_ID"))
-    return np.arange(start, start + len(raw), dtype=np.uint64)
-
-
-def _match(found: np.ndarray, identity: np.ndarray, matched: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that are the first of a listed photon, and their places in the sorted list."""
-    places = np.searchsorted(identity, found)
-    rows = np.flatnonzero(places < len(identity))
-    rows = rows[(identity[places[rows]] == found[rows]) & ~matched[places[rows]]]
-    listed, first = np.unique(places[rows], return_index=True)
-    matched[listed] = True
-    return rows[first], listed
 
 
 def _extend_header(

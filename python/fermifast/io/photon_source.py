@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .good_time import is_possible
 from .subspace import StatedCuts
 from .times import MAX_MET_S
 
@@ -22,7 +23,7 @@ class PhotonSource:
     ----------
     columns
         Those present among ``ra``, ``dec``, ``energy``, ``time``, ``theta``, ``zenith``, ``event_class``,
-        ``event_type``, ``conversion_type`` and ``identity``.
+        ``event_type``, ``conversion_type``, ``phase`` and ``identity``.
     chunks
         ``chunks(start, stop)`` yields (first row, loader) for runs of up to `CHUNK_ROWS` rows.
     gti
@@ -34,7 +35,13 @@ class PhotonSource:
     is_sequential
         Whether reaching a row costs as much as reading all those before it.
     remarks
-        Notices to give if the source is used.
+        Notices to give if the source is used, after its name.
+    caveats
+        For a settled source, those of its `Selection`.
+    data_quality
+        For a settled source, that of its `Selection`.
+    lacks_gti
+        Whether `gti` is only the span of the photons' times.
     """
 
     name: str
@@ -47,6 +54,16 @@ class PhotonSource:
     may_repeat: bool = True
     is_sequential: bool = False
     remarks: list[str] = field(default_factory=list)
+    caveats: tuple[str, ...] = ()
+    data_quality: str = "good"
+    lacks_gti: bool = False
+
+    def set_good_time(self, rows: np.ndarray | None, header: Mapping[str, Any]) -> None:
+        """Take the rows of a GTI table, or with None assume that there are no gaps."""
+        self.lacks_gti = rows is None
+        self.gti = _assumed_gti(self, header) if rows is None else rows[is_possible(rows)]
+        if rows is not None and len(self.gti) < len(rows):
+            self.remarks.append("good time intervals with NaN or impossible limits are left out")
 
 
 def pack_identity(run: np.ndarray, event: np.ndarray) -> np.ndarray:
@@ -56,7 +73,7 @@ def pack_identity(run: np.ndarray, event: np.ndarray) -> np.ndarray:
     return identity.view(np.uint64)
 
 
-def assumed_gti(source: PhotonSource, header: Mapping[str, Any]) -> np.ndarray:
+def _assumed_gti(source: PhotonSource, header: Mapping[str, Any]) -> np.ndarray:
     """Good time for photons that come without: the header's span if it holds them, else their own."""
     first, last = np.inf, -np.inf
     for _, load in source.chunks(0, source.rows):

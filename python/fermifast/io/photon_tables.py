@@ -13,7 +13,8 @@ from ..errors import InputError
 from ..sky.frames import galactic_to_icrs
 from .event_classes import TYPE_BITS
 from .fits_rows import pack_bits
-from .photon_source import CHUNK_ROWS, Loader, PhotonSource, assumed_gti, pack_identity
+from .good_time import GTI_NAMES, gti_rows
+from .photon_source import CHUNK_ROWS, Loader, PhotonSource, pack_identity
 from .subspace import stated_cuts
 from .times import mjd_to_met, time_to_met
 
@@ -31,6 +32,7 @@ ALIASES = {
     "event_class": ("eventclass", "evclass"),
     "event_type": ("eventtype", "evtype"),
     "conversion_type": ("conversiontype", "convtype"),
+    "phase": ("pulsephase",),
     "run_id": ("runid",),
     "event_id": ("eventid",),
     "identity": ("identity",),
@@ -47,8 +49,28 @@ LOWEST_MEDIAN_MEV = 10.0
 MISSION_MJD = (54600, 70000)
 
 
-def open_table(table: Any, name: str, is_file: bool) -> PhotonSource:
-    """Find the photon columns of a table, and any FT1 keywords in its `meta`."""
+def open_hdus(hdus: Any, name: str) -> PhotonSource:
+    """The photons, keywords and good time of an astropy ``HDUList``, or of a list of one table HDU."""
+    from astropy.io import fits
+    from astropy.table import Table
+
+    tables = [hdu for hdu in hdus if isinstance(hdu, fits.BinTableHDU | fits.TableHDU)]
+    if not tables:
+        raise InputError(f"{name}: is not a table of photons: it has no EVENTS table")
+    events = next((hdu for hdu in tables if hdu.name == "EVENTS"), tables[0])
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        table = Table.read(events, format="fits")
+    table.meta = dict(hdus[0].header) | table.meta
+    good_time = next((hdu for hdu in tables if hdu.name in GTI_NAMES), None)
+    return open_table(table, name, is_file=True, good_time=good_time)
+
+
+def open_table(table: Any, name: str, is_file: bool, good_time: Any = None) -> PhotonSource:
+    """Find the photon columns of a table, and any FT1 keywords in its `meta`.
+
+    `good_time` is as for `gti_rows`. By default it is ``meta["GTI"]``, where `simulate` puts it.
+    """
     header = {str(key).upper(): value for key, value in (getattr(table, "meta", None) or {}).items()}
     remarks: list[str] = []
     with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -69,7 +91,12 @@ def open_table(table: Any, name: str, is_file: bool) -> PhotonSource:
         remarks=remarks,
     )
     if "time" in columns:
-        source.gti = assumed_gti(source, header)
+        if good_time is None and not np.isscalar(header.get("GTI")):
+            good_time = header.get("GTI")
+        try:
+            source.set_good_time(None if good_time is None else gti_rows(good_time), header)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
     return source
 
 
@@ -148,7 +175,9 @@ def _columns(table: Any, name: str, remarks: list[str]) -> dict[str, np.ndarray]
         columns["identity"] = pack_identity(run, event)
     # An optional column with no values at all is as good as absent.
     empty = [
-        ours for ours in ("theta", "zenith", "time") if ours in columns and np.isnan(columns[ours]).all()
+        ours
+        for ours in ("theta", "zenith", "time", "phase")
+        if ours in columns and np.isnan(columns[ours]).all()
     ]
     return {ours: values for ours, values in columns.items() if ours not in empty}
 

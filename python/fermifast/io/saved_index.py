@@ -22,11 +22,12 @@ from ..photons.dataset import Selection
 from ..runtime import progress
 from ..sky.region import parse_region
 from .atomic import PathLike, atomic_output
-from .event_classes import CLASS_NUMBERS, generation, parse_pass, partition_of, plain_types
+from .event_classes import CLASS_NUMBERS, generation, parse_pass, partition_of, plain_types, response_class
+from .phases import parse_phases
 from .times import MAX_MET_S
 
 MAGIC = b"\x89FFI\r\n\x1a\n"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 # Magic, version, the header's checksum, the header's offset and length. A checksum of these follows.
 PREAMBLE = struct.Struct("<8sIIQQ")
 ALIGNMENT = 64
@@ -34,11 +35,19 @@ BLOCK_BYTES = 1 << 16
 WRITE_BYTES = 64 * BLOCK_BYTES
 DTYPES = {"|b1", "|u1", "|i1", *(f"<{kind}{size}" for kind in "uif" for size in (2, 4, 8))}
 COLUMN_DTYPES = {
-    **dict.fromkeys(["ra", "dec", "energy", "theta", "zenith"], "<f4"),
-    **{"event_type": "<u2", "time": "<f8", "event_class": "<u4", "identity": "<u8"},
+    **dict.fromkeys(["ra", "dec", "energy", "theta", "zenith", "phase"], "<f4"),
+    **{"event_type": "<u2", "time": "<f8", "event_class": "<u4", "identity": "<u8", "row": "<u8"},
 }
 REQUIRED_COLUMNS = ("ra", "dec", "energy", "theta", "event_type")
 _PLAIN_FIELDS = ("pass_version", "event_class", "event_types", "emin", "emax", "zmax", "has_psf_types")
+# The fields that format 2 added, with what they stand at in a file of format 1.
+_ADDED_FIELDS: dict[str, Any] = {
+    "data_quality": "good",
+    "phases": None,
+    "irf": None,
+    "time_reference": "LOCAL",
+    "caveats": (),
+}
 
 
 @dataclass(frozen=True)
@@ -158,7 +167,7 @@ def write_saved(
 ) -> None:
     """Write a saved index. An interrupted write leaves any older file whole, even one that is open."""
     header: dict[str, Any] = {
-        "selection": {name: getattr(selection, name) for name in _PLAIN_FIELDS}
+        "selection": {name: getattr(selection, name) for name in (*_PLAIN_FIELDS, *_ADDED_FIELDS)}
         | {"coverage": str(parse_region(str(selection.coverage))), "files": list(selection.files)},
         "emax_is_open": float(columns["energy"].max(initial=0)) == selection.emax,
         "cache_key": dict(cache_key),
@@ -237,7 +246,7 @@ def _read_header(stream: BinaryIO, path: Path) -> bytes:
     if version > FORMAT_VERSION:
         raise InputError(
             f"{path}: the saved index {'' if is_sound else 'is damaged, or '}has the newer format {version}; "
-            f"this fermifast reads format {FORMAT_VERSION}, so upgrade it or make the index again"
+            f"this fermifast reads up to format {FORMAT_VERSION}, so upgrade it or make the index again"
         )
     if not is_sound or version < 1:
         raise damaged(path, "its first bytes fail their checksum")
@@ -289,5 +298,25 @@ def _selection(entry: dict[str, Any], gti: np.ndarray | None) -> Selection:
         gti = gti.copy()
     coverage, files = parse_region(entry["coverage"]), tuple(map(str, entry["files"]))
     return Selection(
-        release, kind, types, emin, emax, zmax, gti, coverage, bool(entry["has_psf_types"]), files
+        release,
+        kind,
+        types,
+        emin,
+        emax,
+        zmax,
+        gti,
+        coverage,
+        bool(entry["has_psf_types"]),
+        files,
+        **_added(entry),
     )
+
+
+def _added(entry: dict[str, Any]) -> dict[str, Any]:
+    quality, phases, irf, clock, caveats = (entry.get(name, value) for name, value in _ADDED_FIELDS.items())
+    if quality not in ("good", "transient", "all") or clock not in ("LOCAL", "GEOCENTRIC", "SOLARSYSTEM"):
+        raise ValueError("the data quality or time reference is unknown")
+    if irf is not None and response_class(irf) is None:
+        raise ValueError("the response is unknown")
+    values = quality, None if phases is None else parse_phases(phases), irf, clock, tuple(map(str, caveats))
+    return dict(zip(_ADDED_FIELDS, values, strict=True))

@@ -1,7 +1,7 @@
 """Spacecraft (FT2) files: where the LAT pointed, and when its data were good."""
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -12,7 +12,8 @@ from ..errors import InputError
 from ..runtime import notice, progress
 from .atomic import PathLike
 from .file_lists import FITS_NAME, expand
-from .fits_rows import PIECE_BYTES, BinaryTable, find_tables, open_stream
+from .fits_rows import PIECE_BYTES, BinaryTable, find_tables, first_extension, open_stream
+from .subspace import time_reference
 from .times import MAX_MET_S
 
 Floats = NDArray[np.float64]
@@ -91,6 +92,38 @@ def read_spacecraft(paths: PathLike | Iterable[PathLike] | Pointing) -> Pointing
     return Pointing(position=columns.pop("position", None), **columns)
 
 
+def sort_files(photons: Sequence[str], spacecraft: Sequence[str]) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """The names of a command line as photons and spacecraft files, told apart by their contents.
+
+    An option takes one value, so the shell puts the rest of ``--spacecraft *_SC00.fits`` among the photons.
+    """
+    strays = [name for name in photons if _all_are(name, "SC_DATA", "RA_SCZ")]
+    if not strays:
+        return tuple(photons), tuple(spacecraft)
+    events = [name for name in spacecraft if _all_are(name, "EVENTS", "ENERGY")]
+    return (
+        tuple(name for name in (*events, *photons) if name not in strays),
+        tuple(name for name in (*spacecraft, *strays) if name not in events),
+    )
+
+
+def _all_are(name: str, table: str, column: str) -> bool:
+    """Whether each file that a name stands for begins with this table, or with one that has this column."""
+    try:
+        files = expand([name], lambda _, found: [path for path in found if FITS_NAME.fullmatch(path.name)])
+        return bool(files) and all(
+            any(
+                str(value).upper() == (table if key == "EXTNAME" else column)
+                for key, value in first_extension(path).items()
+                if key.startswith(("EXTNAME", "TTYPE"))
+            )
+            for path in files
+        )
+    except InputError:
+        # The reader that gets the name says what is wrong with it.
+        return False
+
+
 def _find(path: Path, load_bytes: int = 0) -> BinaryTable | None:
     tables = find_tables(path, load_bytes)[1]
     return next((table for table in tables if table.name == "SC_DATA" or "RA_SCZ" in table.columns), None)
@@ -107,6 +140,8 @@ def _read_file(path: Path) -> list[dict[str, np.ndarray]]:
     table = _find(path, LOAD_BYTES)
     if table is None:
         raise InputError(f"{path}: is not a spacecraft (FT2) file: it has no SC_DATA table")
+    if time_reference(table.header) == "SOLARSYSTEM":
+        raise InputError(f"{path}: the spacecraft file's times are barycentred; give the original file")
     if missing := [name for name in COLUMNS.values() if name not in table.columns]:
         raise InputError(f"{path}: the spacecraft file has no column {', '.join(missing)}")
     if missing := [name for name in ("DATA_QUAL", "LAT_CONFIG") if name not in table.columns]:
@@ -148,7 +183,7 @@ def _usable_rows(columns: dict[str, np.ndarray], path: Path) -> np.ndarray:
     if not valid.all():
         notice(f"dropped {np.count_nonzero(~valid):,} spacecraft rows with NaN or impossible values")
     # Where two files disagree on a row's quality, the bad verdict comes first and stands.
-    rows = rows[np.lexsort((columns["good"][rows], -stop[rows], start[rows]))]
+    rows = rows[np.lexsort((columns["flagged"][rows], columns["good"][rows], -stop[rows], start[rows]))]
     return rows[np.append(True, stop[rows[1:]] > np.maximum.accumulate(stop[rows[:-1]]) + ROUNDING_S)]
 
 

@@ -7,24 +7,38 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from ..errors import InputError
+from ..photons import gti
 from ..sky.region import ALL_SKY, Region, parse_region
 from .energies import MEV_PER_UNIT
 from .event_classes import (
     ALL_TYPES,
+    CLASS_NUMBERS,
     class_name,
     generation,
     is_within,
     parse_pass,
     partition_of,
     plain_types,
+    response_class,
+    widest_classes,
 )
+from .phases import Phases, as_phases, as_rows, parse_phases
 
 
 @dataclass
 class StatedCuts:
     """What was done to a set of photons before it came to us. The defaults mean no cut.
 
-    `others` describes the cuts that nothing here allows for.
+    Attributes
+    ----------
+    class_unions
+        For each mask that keeps several classes at once, their names.
+    irf
+        The response that ``IRF_VERSION`` names.
+    time_reference
+        As in `Selection`.
+    others
+        The entries that nothing here allows for, as type and value.
     """
 
     pass_version: str | None = None
@@ -37,6 +51,15 @@ class StatedCuts:
     zmax: float | None = None
     coverage: Region = ALL_SKY
     others: list[str] = field(default_factory=list)
+    class_unions: list[tuple[str, ...]] = field(default_factory=list)
+    phases: Phases = None
+    irf: str | None = None
+    time_reference: str = "LOCAL"
+
+    @property
+    def unmodelled(self) -> list[str]:
+        """Those of `others` that remove photons. A ``VERSION`` entry is only a label."""
+        return [other for other in self.others if not other.partition(" ")[0].endswith("VERSION")]
 
 
 def stated_cuts(header: Mapping[str, Any], name: str, class_is_level: bool = False) -> StatedCuts:
@@ -50,21 +73,44 @@ def stated_cuts(header: Mapping[str, Any], name: str, class_is_level: bool = Fal
         for number in numbers
     ]
     entries = [(kind.upper().replace(" ", ""), value, unit) for kind, value, unit in entries]
-    cuts = StatedCuts(_find_pass(header, [entry[0] for entry in entries], class_is_level))
+    # The name may be followed by a partition, as in "P8R3_SOURCE_V3 (PSF)" or "P7SOURCE_V6::FRONT".
+    labels = [re.split(r"[\s:(]", value.upper())[0] for kind, value, _ in entries if kind == "IRF_VERSION"]
+    irf = next(filter(response_class, labels), None)
+    release = _find_pass(header, [entry[0] for entry in entries], irf, class_is_level)
+    cuts, phases = StatedCuts(release, irf=irf, time_reference=time_reference(header)), []
     for kind, value, unit in entries:
         try:
-            _apply(cuts, kind, value, unit)
+            if kind in ("PULSE_PHASE", "PHASE"):
+                phases.append(as_rows(parse_phases(value)))
+            else:
+                _apply(cuts, kind, value, unit)
         except (ValueError, OverflowError) as error:
             cause = f": {error}" if isinstance(error, InputError) else ""
             raise InputError(f"{name}: the header's cut {kind!r} = {value!r} cannot be used{cause}") from None
     if cuts.coverage.is_empty:
         raise InputError(f"{name}: the cones in the header do not overlap: {cuts.coverage}")
+    if phases:
+        # Ranges that have nothing in common would leave no photons, so they can only list what was kept.
+        common = gti.intersect(*phases)
+        cuts.phases = as_phases(common if len(common) else gti.union(*phases))
     return cuts
 
 
-def _find_pass(header: Mapping[str, Any], kinds: list[str], class_is_level: bool) -> str | None:
+def time_reference(header: Mapping[str, Any]) -> str:
+    """``LOCAL``, ``GEOCENTRIC`` or ``SOLARSYSTEM``. Heliocentric times are as far off as the last."""
+    place, scale = (str(header.get(key, "")).strip().upper() for key in ("TIMEREF", "TIMESYS"))
+    if place.startswith("GEO"):
+        return "GEOCENTRIC"
+    return (
+        "SOLARSYSTEM" if place.startswith(("SOLAR", "BARY", "HELIO")) or scale in ("TDB", "TCB") else "LOCAL"
+    )
+
+
+def _find_pass(
+    header: Mapping[str, Any], kinds: list[str], irf: str | None, class_is_level: bool
+) -> str | None:
     masks = [kind.rstrip(")").split(",") for kind in kinds if kind.startswith("BIT_MASK(EVENT_CLASS")]
-    for word in (header.get("PASS_VER"), *(mask[-1] for mask in masks)):
+    for word in (header.get("PASS_VER"), *(mask[-1] for mask in masks), irf):
         if found := parse_pass(word):
             return found
     if masks:
@@ -75,8 +121,8 @@ def _find_pass(header: Mapping[str, Any], kinds: list[str], class_is_level: bool
 def _apply(cuts: StatedCuts, kind: str, value: str, unit: str) -> None:
     if mask := re.fullmatch(r"BIT_MASK\((EVENT_CLASS|EVENT_TYPE),(\d+)(?:,.*)?\)", kind):
         (_narrow_class if mask[1] == "EVENT_CLASS" else _narrow_types)(cuts, int(mask[2]))
-    elif kind in ("POS(RA,DEC)", "POS(L,B)"):
-        cuts.coverage = cuts.coverage.intersection(_cone(value, galactic=kind == "POS(L,B)"))
+    elif kind in ("POS(RA,DEC)", "POS(L,B)", "POS(GLON,GLAT)"):
+        cuts.coverage = cuts.coverage.intersection(_cone(value, galactic=kind != "POS(RA,DEC)"))
     elif kind == "TIME":
         if value.upper() != "TABLE":
             low, high = _range(value)
@@ -120,6 +166,12 @@ def _cone(value: str, galactic: bool) -> Region:
 
 def _narrow_class(cuts: StatedCuts, number: int) -> None:
     name = class_name(number, cuts.pass_version)
+    if name is None and generation(cuts.pass_version) == 8 and (names := widest_classes(number)):
+        # A photon passes if it has any bit of the mask, even one of a class that has no response.
+        if len(names) > 1 or number & ~sum(CLASS_NUMBERS[8].values()):
+            cuts.class_unions.append(names)
+            return
+        name = names[0]
     if name is None:
         raise InputError(f"Pass {generation(cuts.pass_version)} has no such event class")
     if cuts.event_class is None or is_within(name, cuts.event_class, cuts.pass_version):

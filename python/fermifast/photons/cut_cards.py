@@ -1,14 +1,27 @@
-"""A selection, written as the Fermitools' data-subspace keywords."""
+"""A selection, written as header keywords."""
 
 import re
 from typing import Any
 
 from ..io.event_classes import CLASS_NUMBERS, generation
+from ..io.phases import phase_text
 from .dataset import Selection
 
 
+def selection_meta(selection: Selection) -> dict[str, Any]:
+    """``PHASE`` with ``PHASEFRC``, ``DATAQUAL`` and ``TIMEREF``, each only where it is not the default."""
+    meta: dict[str, Any] = {}
+    if selection.phases is not None:
+        meta |= {"PHASE": phase_text(selection.phases), "PHASEFRC": round(selection.phase_fraction, 12)}
+    if selection.data_quality != "good":
+        meta["DATAQUAL"] = selection.data_quality
+    if selection.time_reference != "LOCAL":
+        meta["TIMEREF"] = selection.time_reference
+    return meta
+
+
 def cut_cards(selection: Selection, irf: str | None = None) -> dict[str, Any]:
-    """``PASS_VER``, the ``DS`` keywords and, for a field that they cannot describe, ``COVERAGE``."""
+    """``PASS_VER``, the Fermitools' ``DS`` keywords and, for a field that they cannot hold, ``COVERAGE``."""
     release, era = selection.pass_version or "NONE", generation(selection.pass_version)
     number = CLASS_NUMBERS[era].get(selection.event_class or "")
     cuts = [("TIME", "s", "TABLE"), ("ENERGY", "MeV", f"{float(selection.emin)!r}:{float(selection.emax)!r}")]
@@ -23,6 +36,8 @@ def cut_cards(selection: Selection, irf: str | None = None) -> dict[str, Any]:
         cuts.append(("CONVERSION_TYPE", "dimensionless", ":".join([str(selection.event_types - 1)] * 2)))
     if selection.zmax is not None:
         cuts.append(("ZENITH_ANGLE", "deg", f"0:{selection.zmax:g}"))
+    if selection.phases is not None:
+        cuts.append(("PULSE_PHASE", "dimensionless", phase_text(selection.phases)))
     if irf:
         cuts.append(("IRF_VERSION", "DIMENSIONLESS", irf))
 

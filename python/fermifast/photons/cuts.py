@@ -15,23 +15,32 @@ from ..io.event_classes import (
     generation,
     is_within,
     parse_class,
+    parse_pass,
     parse_types,
     partition_of,
+    response_class,
     type_names,
 )
+from ..io.good_time import parse_gti
+from ..io.phases import Phases, parse_phases
 from ..io.photon_source import PhotonSource
 from ..io.photon_tables import MISSION_MJD
-from ..io.spacecraft import ROUNDING_S, read_spacecraft
-from ..io.times import MAX_MET_S, met_to_iso, parse_time
+from ..io.spacecraft import read_spacecraft
+from ..io.times import MAX_MET_S, parse_time
 from ..runtime import notice
 from ..sky.region import ALL_SKY, Region, parse_region
 from . import gti
 from .gti import Intervals
 from .joining import ALWAYS, join, some
+from .phasing import Parts, common_phases
+from .quality import QUALITIES, QualityFilter, quality_filter, span_text
 
 DEFAULT_EMIN_MEV = 100.0
 # The LAT team's zenith cuts against the Earth's limb: the wide PSF below 1 GeV needs the tighter one.
 ZMAX_LOW_DEG, ZMAX_HIGH_DEG, ZMAX_SWITCH_MEV = 90.0, 105.0, 1000.0
+# The light travel time from the Earth to the barycentre of the solar system, at most.
+BARYCENTRE_S = 512.0
+BARYCENTRED = "times are barycentred, so up to 500 s from those of a spacecraft file"
 
 
 @dataclass(frozen=True)
@@ -48,15 +57,16 @@ class Options:
     coverage: Region | None
     spacecraft: Any
     data_quality: str | None
-    phase: Any
-    gti: Any
+    phase: Phases
+    gti: Intervals | None
 
 
 @dataclass(frozen=True)
 class Cuts:
     """The cuts to apply. `parts` pairs each input that has something to give with its own good time.
 
-    `emax` may be infinite. `gti` is None unless every input has times.
+    `emax` may be infinite. `gti` is None unless every input has times. `time` is the good time before the
+    quality filter, and `unrecorded_rows` are those of inputs that lie wholly outside the spacecraft's rows.
     """
 
     pass_version: str | None
@@ -67,8 +77,15 @@ class Cuts:
     zmax: float | None
     coverage: Region
     gti: Intervals | None
-    parts: list[tuple[PhotonSource, Intervals]]
+    parts: Parts
     time: Intervals
+    data_quality: str
+    quality_filter: QualityFilter | None
+    unrecorded_rows: int
+    phases: Phases
+    irf: str | None
+    time_reference: str
+    caveats: list[str]
 
 
 def parse_options(**given: Any) -> Options:
@@ -80,6 +97,8 @@ def parse_options(**given: Any) -> Options:
         "tmax": parse_time,
         "zmax": _parse_zmax,
         "coverage": parse_region,
+        "phase": parse_phases,
+        "gti": parse_gti,
     }
     for name, parser in parsers.items():
         try:
@@ -89,6 +108,8 @@ def parse_options(**given: Any) -> Options:
     for low, high in (("emin", "emax"), ("tmin", "tmax")):
         if None not in (given[low], given[high]) and given[low] >= given[high]:
             raise InputError(f"--{low} ({given[low]:.12g}) must be below --{high} ({given[high]:.12g})")
+    if given["data_quality"] not in (None, *QUALITIES):
+        raise InputError(f"--data-quality must be good, transient or all, not {given['data_quality']}")
     given["evtype"] = ALL_TYPES if given["evtype"] is None else parse_types(given["evtype"])
     if isinstance(given["spacecraft"], list | tuple) and not given["spacecraft"]:
         given["spacecraft"] = None
@@ -109,21 +130,35 @@ def decide_cuts(sources: list[PhotonSource], options: Options) -> Cuts:
     """The cuts that make one even sample of these inputs. Any departure from the options gets a notice."""
     pass_version = _common_pass(sources)
     event_class = _common_class(sources, options, pass_version)
-    types, time, parts = _types_and_time(sources, options)
+    # A saved index keeps the quality that it was made with.
+    quality = options.data_quality or max((source.data_quality for source in sources), key=QUALITIES.index)
+    types, time, parts, filtered, skipped = _types_and_time(sources, options, quality)
+    good = time if filtered is None else gti.restrict(time, filtered.passed)
+    if not len(good):
+        raise InputError("--spacecraft leaves no good time for these event types; see --data-quality")
     # An input outside the chosen time or types has no say in the other cuts.
     sources = [source for source, _ in parts]
+    time_reference = _common_clock(parts)
     emin, emax = _common_energies(sources, options)
     zmax, coverage = _common_zenith(sources, options, emin), _common_sky(sources, options)
-    remarks = defaultdict(list)
-    for source in sources:
-        others = [f"the header's cut {cut!r} is not allowed for in exposures" for cut in source.cuts.others]
-        for remark in source.remarks + others:
-            remarks[remark].append(source)
-    for remark, named in remarks.items():
-        notice(f"{some(named)}: {remark}")
-    timed = all(source.gti is not None for source in sources)
     return Cuts(
-        pass_version, event_class, types, emin, emax, zmax, coverage, time if timed else None, parts, time
+        pass_version,
+        event_class,
+        types,
+        emin,
+        emax,
+        zmax,
+        coverage,
+        good if all(source.gti is not None for source in sources) else None,
+        parts,
+        time,
+        quality,
+        filtered,
+        skipped,
+        common_phases(parts, good, options.phase),
+        _common_irf(sources, pass_version, event_class),
+        time_reference,
+        _caveats(sources, options),
     )
 
 
@@ -147,6 +182,13 @@ def _common_pass(sources: list[PhotonSource]) -> str | None:
 def _common_class(sources: list[PhotonSource], options: Options, pass_version: str | None) -> str | None:
     classes = _distinct(sources, "event_class")
     uncut = [source for source in sources if source.cuts.event_class is None]
+    named = {
+        response_class(one.cuts.irf)
+        for one in sources
+        if one.cuts.irf and parse_pass(one.cuts.irf) == pass_version
+    }
+    mixed = [source for source in uncut if source.cuts.class_unions]
+    is_labelled = len(named) == 1 and not classes
     if options.evclass is not None:
         chosen = parse_class(options.evclass, pass_version)
     elif len(classes) > 1:
@@ -154,7 +196,9 @@ def _common_class(sources: list[PhotonSource], options: Options, pass_version: s
         raise InputError(f"files of different event classes cannot be joined: {listed}")
     elif classes:
         chosen = next(iter(classes))
-    elif pass_version and all("event_class" in source.columns for source in sources):
+    elif is_labelled:
+        chosen = str(*named)
+    elif mixed or (pass_version and all("event_class" in source.columns for source in sources)):
         chosen = POINT_SOURCE_CLASS[generation(pass_version)]
     else:
         return None
@@ -162,12 +206,19 @@ def _common_class(sources: list[PhotonSource], options: Options, pass_version: s
         held = source.cuts.event_class
         if held is not None and not is_within(chosen, held, pass_version):
             raise InputError(f"{source.name}: holds the class {held}, which lacks some photons of {chosen}")
-        if held not in (None, chosen) and "event_class" not in source.columns:
+        for names in source.cuts.class_unions:
+            if not any(is_within(chosen, name, pass_version) for name in names):
+                raise InputError(
+                    f"{source.name}: holds the classes {' and '.join(names)}, which lack some photons of "
+                    f"{chosen}; choose one with --evclass"
+                )
+        if held != chosen and (held or source.cuts.class_unions) and "event_class" not in source.columns:
             raise InputError(f"{source.name}: has no EVENT_CLASS column with which to select {chosen}")
     if blind := [source for source in uncut if "event_class" not in source.columns]:
         notice(f"{some(blind)}: no EVENT_CLASS column, so all photons are taken to be {chosen}")
-    elif uncut and options.evclass is None:
-        notice(f"{some(uncut)}: no class cut is stated, so {chosen} is selected; --evclass chooses another")
+    elif uncut and options.evclass is None and not is_labelled:
+        cause = "the class cut keeps several classes" if mixed else "no class cut is stated"
+        notice(f"{some(mixed or uncut)}: {cause}, so {chosen} is selected; --evclass chooses another")
     return chosen
 
 
@@ -242,18 +293,35 @@ def _common_sky(sources: list[PhotonSource], options: Options) -> Region:
     return both
 
 
-def _span(time: Intervals) -> str:
-    start, stop = time[0, 0], time[-1, 1]
-    return f"MET {start:.0f} to {stop:.0f} ({met_to_iso(start)} to {met_to_iso(stop)})"
+def _own_time(source: PhotonSource, options: Options) -> Intervals:
+    if source.gti is None:
+        return ALWAYS
+    rows = source.gti
+    if source.lacks_gti and options.gti is not None and len(gti.intersect(rows, options.gti)):
+        rows = options.gti
+    return gti.union(np.clip(rows, source.cuts.tmin, source.cuts.tmax))
+
+
+def _quality_filter(
+    sources: list[PhotonSource], time: Intervals | None, options: Options, quality: str
+) -> QualityFilter | None:
+    if time is None or options.spacecraft is None:
+        if options.data_quality is not None:
+            notice("--data-quality has no effect without --spacecraft, whose rows it chooses among")
+        return None
+    if moved := [source for source in sources if source.cuts.time_reference == "SOLARSYSTEM"]:
+        raise InputError(
+            f"{some(moved)}: {BARYCENTRED}, and cannot be used with --spacecraft; give the photons as they "
+            "were before barycentring"
+        )
+    return quality_filter(read_spacecraft(options.spacecraft), quality, time)
 
 
 def _types_and_time(
-    sources: list[PhotonSource], options: Options
-) -> tuple[int, Intervals, list[tuple[PhotonSource, Intervals]]]:
-    own = [
-        ALWAYS if source.gti is None else gti.union(np.clip(source.gti, source.cuts.tmin, source.cuts.tmax))
-        for source in sources
-    ]
+    sources: list[PhotonSource], options: Options, quality: str
+) -> tuple[int, Intervals, Parts, QualityFilter | None, int]:
+    """The types; the time before the quality filter; the parts; the filter; the rows that it skips unread."""
+    own = [_own_time(source, options) for source in sources]
     if idle := [source for source, time in zip(sources, own, strict=True) if source.rows and not len(time)]:
         cause = f"{some(idle)}: none of the {sum(source.rows for source in idle):,} photons has good time"
         if not any(map(len, own)):
@@ -263,6 +331,10 @@ def _types_and_time(
         raise InputError(f"{some(sources)}: holds no photons and no good time")
     allowed = _allowed_time(sources, gti.union(*own), options)
     usable = own if allowed is None else [gti.restrict(time, allowed) for time in own]
+    filtered, skipped = _quality_filter(sources, allowed, options, quality), 0
+    for i, time in enumerate(usable):
+        if filtered is not None and len(time) and not len(gti.restrict(time, filtered.recorded)):
+            usable[i], skipped = time[:0], skipped + sources[i].rows
     types, time = join(sources, usable, options.evtype)
     parts = [
         (source, whole)
@@ -276,15 +348,15 @@ def _types_and_time(
             raise InputError(
                 f"{source.name}: has no EVENT_TYPE column with which to select {type_names(types)}"
             )
-    return types, time, sorted(parts, key=lambda part: (part[1][0, 0], part[0].name))
+    return types, time, sorted(parts, key=lambda part: (part[1][0, 0], part[0].name)), filtered, skipped
 
 
 def _allowed_time(sources: list[PhotonSource], whole: Intervals, options: Options) -> Intervals | None:
-    """What --tmin, --tmax and the spacecraft's quality flags leave of the inputs' time, if any is given."""
-    if options.tmin is None and options.tmax is None and options.spacecraft is None:
+    """What --tmin, --tmax and --gti leave of the inputs' time; None if no option concerns the time."""
+    if all(value is None for value in (options.tmin, options.tmax, options.gti, options.spacecraft)):
         return None
     if timeless := [source for source in sources if source.gti is None or "time" not in source.columns]:
-        raise InputError(f"{some(timeless)}: has no times, which --tmin, --tmax and --spacecraft need")
+        raise InputError(f"{some(timeless)}: has no times, which --tmin, --tmax, --gti and --spacecraft need")
     for name, value in (("tmin", options.tmin), ("tmax", options.tmax)):
         if value is not None and MISSION_MJD[0] < value < MISSION_MJD[1] < whole[0, 0]:
             raise InputError(
@@ -296,27 +368,56 @@ def _allowed_time(sources: list[PhotonSource], whole: Intervals, options: Option
     )
     time = gti.intersect(whole, limits)
     if not len(time):
-        raise InputError(f"--tmin and --tmax leave no good time: {some(sources)} spans {_span(whole)}")
-    if options.spacecraft is None:
-        return time
-    pointing = read_spacecraft(options.spacecraft)
-    rows = np.column_stack([pointing.start, pointing.stop])
-    recorded = gti.union(rows, bridge=ROUNDING_S)
-    good = gti.intersect(
-        time, gti.union(rows[pointing.passes(options.data_quality or "good")], bridge=ROUNDING_S)
-    )
-    total, known = gti.duration(time), gti.duration(gti.intersect(time, recorded))
-    if not known:
+        raise InputError(f"--tmin and --tmax leave no good time: {some(sources)} spans {span_text(whole)}")
+    if options.gti is not None and not len(time := gti.intersect(time, options.gti)):
+        raise InputError(f"--gti leaves no good time: {some(sources)} spans {span_text(whole)}")
+    return time
+
+
+def _common_clock(parts: Parts) -> str:
+    """The least local of the inputs' time references. Refuses two clocks for the same time."""
+    moved = [part for part in parts if part[0].cuts.time_reference == "SOLARSYSTEM"]
+    if not moved:
+        return "GEOCENTRIC" if any(one.cuts.time_reference != "LOCAL" for one, _ in parts) else "LOCAL"
+    local = [
+        part for part in parts if part[0].cuts.time_reference != "SOLARSYSTEM" and part[0].gti is not None
+    ]
+    spans = [gti.union([(time[0, 0], time[-1, 1]) for _, time in group]) for group in (moved, local)]
+    if len(gti.intersect(spans[0] + (-BARYCENTRE_S, BARYCENTRE_S), spans[1])):
         raise InputError(
-            f"--spacecraft leaves no good time: it spans {_span(recorded)}, and the photons {_span(time)}"
+            f"{some([one for one, _ in moved])}: times are barycentred, so they cannot be joined with those "
+            f"of {some([one for one, _ in local])}, which are the spacecraft's and cover the same period"
         )
-    if not len(good):
-        raise InputError(
-            "--spacecraft leaves no good time: no row has DATA_QUAL > 0 and LAT_CONFIG == 1 then"
-        )
-    for lost, cause in ((total - known, "has no rows for"), (known - gti.duration(good), "flags as bad")):
-        if lost > max(1.0, 1e-3 * total):
-            notice(
-                f"the spacecraft file {cause} {lost:,.0f} s ({lost / total:.1%}) of the good time: left out"
+    return "SOLARSYSTEM"
+
+
+def _common_irf(sources: list[PhotonSource], pass_version: str | None, event_class: str | None) -> str | None:
+    """The response that the headers name for this class, if they agree."""
+    named = {
+        irf: name for irf, name in _distinct(sources, "irf").items() if response_class(irf) == event_class
+    }
+    if len(named) > 1 or any(parse_pass(irf) != pass_version for irf in named):
+        listed = ", ".join(f"{name} names {irf}" for irf, name in named.items())
+        notice(f"IRF_VERSION gives no one response for {pass_version} ({listed}), so it is not used")
+        return None
+    return next(iter(named), None)
+
+
+def _caveats(sources: list[PhotonSource], options: Options) -> list[str]:
+    """What the user must know about these inputs. Inputs with the same remark are named together."""
+    remarks = defaultdict(list)
+    for source in sources:
+        others = [
+            f"the header's cut {cut!r} is not allowed for in exposures" for cut in source.cuts.unmodelled
+        ]
+        if source.lacks_gti and options.gti is None:
+            others.append(
+                "no GTI table, so all the time from start to end is taken as good, and any gaps count as "
+                "exposure; give the good time with --gti, or gti= in Python"
             )
-    return good
+        if source.cuts.time_reference == "SOLARSYSTEM" and not source.is_settled:
+            others.append(BARYCENTRED)
+        for remark in source.remarks + others:
+            remarks[remark].append(source)
+    texts = [f"{some(named)}: {remark}" for remark, named in remarks.items()]
+    return list(dict.fromkeys([*(text for source in sources for text in source.caveats), *texts]))

@@ -36,6 +36,9 @@ class Selection:
         The response that the inputs' headers name, if it is for this Pass and class.
     time_reference
         Where the times are measured: ``LOCAL`` (at the spacecraft), ``GEOCENTRIC`` or ``SOLARSYSTEM``.
+        Geocentric times are within 25 ms of the spacecraft's, and serve as those do.
+    caveats
+        The notices that stay true of these photons, which a saved index keeps and repeats.
     """
 
     pass_version: str | None
@@ -52,6 +55,7 @@ class Selection:
     phases: tuple[tuple[float, float], ...] | None = None
     irf: str | None = None
     time_reference: str = "LOCAL"
+    caveats: tuple[str, ...] = ()
 
     @property
     def phase_fraction(self) -> float:
@@ -68,9 +72,10 @@ class Photons:
     columns
         Always ``ra``, ``dec`` (float32, degrees), ``energy`` (float32, MeV), ``theta`` (float32, degrees,
         NaN where unknown) and ``event_type`` (uint16, the Pass 8 bits, 0 where unknown). Where asked for and
-        present: ``time`` (float64), ``zenith`` (float32), ``event_class`` (uint32) and ``identity``
-        (uint64, ``RUN_ID << 32 | EVENT_ID``). The index replaces them one by one with copies in tree
-        order, so each must own its memory for the peak to stay low.
+        present: ``time`` (float64), ``zenith`` (float32), ``event_class`` (uint32), ``phase``
+        (float32), ``identity`` (uint64, ``RUN_ID << 32 | EVENT_ID``) and ``row`` (uint64, counted through
+        the inputs). The index replaces them one by one with copies in tree order, so each must own its
+        memory for the peak to stay low.
     """
 
     selection: Selection

@@ -21,7 +21,7 @@ from .sieve import NO_GOOD_TIME, REPEATED, Chunk, count_unknown, sift, sifted_co
 
 # More threads than this only queue for Python's lock and for memory.
 MAX_READERS = 8
-# Barycentring moves a copy of a photon by up to 500 s.
+# A copy of a photon may have been barycentred, by up to 500 s, with no keyword to say so.
 CLOCK_MARGIN_S = 600.0
 SAMPLES, SAMPLE_ROWS = 256, 1024
 HASH = "hash"
@@ -80,7 +80,7 @@ class _Job:
     def columns(self) -> frozenset[str]:
         """The columns to fetch."""
         labels = [
-            _label([self.source]) if self.proof == HASH else self.proof,
+            _own_label(self.source) if self.proof == HASH else self.proof,
             self.label if len(self.shared) else None,
         ]
         return self.source.columns & {*self.names, *labels, *sifted_columns(self.source, self.cuts)}
@@ -110,7 +110,7 @@ def _process(job: _Job, first: int, load: Loader) -> _Piece:
         if time is not None:
             piece.tally.first, piece.tally.last = float(time.min()), float(time.max())
         if job.proof == HASH:
-            piece.own_keys = fingerprints(chunk, left, _label([job.source]))
+            piece.own_keys = fingerprints(chunk, left, _own_label(job.source))
         elif job.proof:
             values = time if job.proof == "time" and time is not None else left.pick(chunk[job.proof])
             piece.rise = (values[0], values[-1]) if is_rising(values, columns["energy"]) else None
@@ -122,6 +122,11 @@ def _process(job: _Job, first: int, load: Loader) -> _Piece:
             rows = np.arange(left.size) if time is None else np.flatnonzero(gti.contains(job.shared, time))
             piece.shared = fingerprints(chunk, left, job.label)[rows], rows.astype(np.uint32)
     return piece
+
+
+def _own_label(source: PhotonSource) -> str | None:
+    """The column that tells one input's photons apart."""
+    return next((name for name in ("time", "identity") if name in source.columns), None)
 
 
 def _label(sources: list[PhotonSource]) -> str | None:
@@ -250,7 +255,7 @@ def gather(
     Parameters
     ----------
     first_numbers
-        By the `id` of each input, the identity of its first row, should it have none of its own.
+        By the `id` of each input, the number of its first row. It is the identity too, if that is missing.
     reserve
         The bytes per photon that must stay free for the work that follows.
     """

@@ -21,9 +21,10 @@ from .footprint import SAMPLE_PHOTONS, infer_coverage
 from .gather import Tally, gather
 from .joining import some
 from .limits import INDEX_BYTES_PER_PHOTON
+from .quality import FLAGGED, UNRECORDED
 from .sources import open_sources
 
-OPTIONAL_COLUMNS = ("time", "zenith", "event_class", "identity")
+OPTIONAL_COLUMNS = ("time", "zenith", "event_class", "identity", "phase")
 # A stretch of energy or time is taken to have been cut away if it is empty where this many photons were due.
 EMPTY_STRETCH_PHOTONS = 20
 MOST_ROWS_READ_AGAIN = 1_000_000
@@ -70,8 +71,9 @@ def read_photons(
     emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, data_quality, phase, gti
         The cuts, as on the command line. The inputs' headers give the defaults.
     keep
-        Optional columns, among ``time``, ``zenith``, ``event_class`` and ``identity``. One that some input
-        lacks is left out, except that ``identity`` falls back on the row's number.
+        Optional columns, among ``time``, ``zenith``, ``event_class``, ``identity``, ``phase`` and ``row``.
+        One that some input lacks is left out, except that ``identity`` falls back on the row's number. A
+        saved index has lost the order of its rows, so it lacks ``row``.
     reserve
         The bytes per photon that later steps will need. A job that cannot fit is refused before it is read.
     """
@@ -85,14 +87,18 @@ def read_photons(
 def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Reading:
     """As `read_photons`, with every cut named, and with the account kept."""
     keep = set(keep)
-    if unknown := keep - {*OPTIONAL_COLUMNS, *REQUIRED_COLUMNS}:
+    if unknown := keep - {*OPTIONAL_COLUMNS, *REQUIRED_COLUMNS, "row"}:
         raise ValueError(f"no such photon columns: {sorted(unknown)}")
     options = parse_options(**given)
     sources, files = open_sources(photons)
     cuts = decide_cuts(sources, options)
+    for text in cuts.caveats:
+        notice(text)
     used = [source for source, _ in cuts.parts]
     present = frozenset.intersection(*(source.columns for source in used)) | {"identity"}
-    names = (*REQUIRED_COLUMNS, *(name for name in OPTIONAL_COLUMNS if name in keep & present))
+    if not any(source.is_settled for source in sources):
+        present |= {"row"}
+    names = (*REQUIRED_COLUMNS, *(name for name in (*OPTIONAL_COLUMNS, "row") if name in keep & present))
     firsts = np.cumsum([0, *(source.rows for source in sources)]).tolist()
     columns, tally = gather(cuts, names, dict(zip(map(id, sources), firsts, strict=False)), reserve)
     if skipped := firsts[-1] - tally.rows:
@@ -101,6 +107,10 @@ def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Readi
     size = len(columns["ra"])
     if not size:
         raise _nothing_left(sources, cuts, tally)
+    quality = cuts.quality_filter
+    losses = [] if quality is None else quality.losses(tally.dropped, cuts.unrecorded_rows)
+    for text in losses:
+        notice(text)
     _report(cuts, tally, size)
     coverage, origin = cuts.coverage, "default" if cuts.coverage.is_all_sky else "header"
     if options.coverage is not None:
@@ -120,7 +130,11 @@ def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Readi
         coverage,
         has_psf_types=not tally.unknown["psf"],
         files=files,
-        data_quality=options.data_quality or "good",
+        data_quality=cuts.data_quality,
+        phases=cuts.phases,
+        irf=cuts.irf,
+        time_reference=cuts.time_reference,
+        caveats=(*cuts.caveats, *losses),
     )
     return Reading(Photons(selection, columns), sources, tally, origin)
 
@@ -133,7 +147,8 @@ def _witnesses(
     Cuts on time, energy, class and type do not move its edge, but can leave too few photons to trace it.
     Small inputs are then read again without those cuts.
     """
-    thinned = sum(tally.dropped[why] for why in (sieve.TIME, sieve.ENERGY, sieve.CLASS, sieve.TYPE))
+    causes = (sieve.TIME, sieve.ENERGY, sieve.CLASS, sieve.TYPE, sieve.PHASE, FLAGGED, UNRECORDED)
+    thinned = sum(tally.dropped[why] for why in causes)
     if not thinned or len(kept["ra"]) >= SAMPLE_PHOTONS or tally.rows > MOST_ROWS_READ_AGAIN:
         return kept["ra"], kept["dec"]
     parts = []

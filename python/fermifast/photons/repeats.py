@@ -1,7 +1,8 @@
 """Finding photons that were given more than once.
 
-Two rows are one photon if they agree in direction, in energy, and in identity or time where they have one.
-Identity alone will not do: simulations restart their event numbers, or leave them all zero.
+Two rows are one photon if they agree in direction and energy, and in time or identity where they have one.
+Within an input the time decides. Between inputs the identity does, since a copy's times may have been shifted
+or rounded. Identity alone will not do: simulations restart their event numbers, or leave them all zero.
 """
 
 import numpy as np
@@ -17,6 +18,10 @@ SEARCH_ROWS = 1 << 18
 def fingerprints(chunk: Chunk, left: Sifted, label: str | None) -> np.ndarray:
     """A 64-bit hash of each kept row's direction and energy, and of the column `label` if any."""
     keys = np.zeros(left.size, np.uint64) if label is None else left.pick(chunk[label]).view(np.uint64).copy()
+    if label == "identity" and "time" in chunk.source.columns:
+        # A real RUN_ID is the run's start in mission time, so it is positive.
+        unset = keys.view(np.int64) >> 32 <= 0
+        keys[unset] = left.pick(chunk["time"]).view(np.uint64)[unset]
     for name, mixer in zip(_CONTENT, _MIXERS, strict=True):
         keys *= mixer
         keys ^= keys >> np.uint64(32)

@@ -13,12 +13,14 @@ from ..io.event_classes import (
     PSF_TYPES,
     generation,
 )
+from ..io.phases import as_rows, includes
 from ..io.photon_source import PhotonSource
 from ..io.saved_index import COLUMN_DTYPES
 from ..io.times import MAX_MET_S
 from . import gti
 from .cuts import Cuts
 from .gti import Intervals
+from .quality import FLAGGED, UNRECORDED
 
 # Inclusive limits. 1 PeV is a hundred times the LAT's highest photon.
 POSSIBLE = {
@@ -36,7 +38,7 @@ INVALID = "with NaN or impossible values"
 NO_GOOD_TIME = "outside the file's good time"
 TIME, ENERGY, ZENITH = "by the cut on time", "by the cut on energy", "by the cut on zenith angle"
 CLASS, TYPE, SKY = "by the cut on event class", "by the cut on event type", "outside the covered sky"
-REPEATED = "given more than once"
+PHASE, REPEATED = "by the cut on phase", "given more than once"
 
 
 class Chunk:
@@ -63,8 +65,11 @@ class Chunk:
             values = self._rows[name]
             if name in ("event_class", "identity") and values.dtype.kind == "f":
                 values = np.nan_to_num(values)
+            if name == "phase":
+                # Some programs count from -0.5. A phase just below 1 may round up to it.
+                return np.minimum((values % 1).astype(np.float32), np.nextafter(np.float32(1), 0))
             return values.astype(COLUMN_DTYPES[name], copy=False)
-        if name == "identity":
+        if name in ("identity", "row"):
             return np.arange(self._first_number, self._first_number + self.size, dtype=np.uint64)
         return np.full(self.size, np.nan, COLUMN_DTYPES[name])
 
@@ -114,9 +119,14 @@ def _cuts_class(source: PhotonSource, cuts: Cuts) -> bool:
     return cuts.event_class not in (None, source.cuts.event_class) and "event_class" in source.columns
 
 
+def _cuts_phase(source: PhotonSource, cuts: Cuts) -> bool:
+    return cuts.phases is not None and not includes(cuts.phases, source.cuts.phases)
+
+
 def sifted_columns(source: PhotonSource, cuts: Cuts) -> set[str]:
     """The columns that `sift` may look at."""
-    return {*POSSIBLE, "event_type", "conversion_type", *["event_class"] * _cuts_class(source, cuts)}
+    needed = {"event_class": _cuts_class(source, cuts), "phase": _cuts_phase(source, cuts)}
+    return {*POSSIBLE, "event_type", "conversion_type", *filter(needed.get, needed)}
 
 
 def sift(chunk: Chunk, cuts: Cuts, own_time: Intervals) -> Sifted:
@@ -152,6 +162,17 @@ def sift(chunk: Chunk, cuts: Cuts, own_time: Intervals) -> Sifted:
     is_done = source.is_settled and source.cuts.coverage == cuts.coverage
     if left.size and not (cuts.coverage.is_all_sky or is_done):
         left.require(cuts.coverage.contains(chunk["ra"], chunk["dec"], margin=EDGE_ROUNDING_DEG), SKY)
+    if _cuts_phase(source, cuts):
+        left.require(np.isfinite(chunk["phase"]), INVALID)
+        # A range has its lower end and not its upper, so that ranges which meet share no photon.
+        edges = as_rows(cuts.phases).ravel().astype(np.float32)
+        left.require(edges.searchsorted(chunk["phase"], "right") % 2 == 1, PHASE)
+    # This cut comes last, so that it counts only the photons that would otherwise be used.
+    if left.size and (quality := cuts.quality_filter) is not None:
+        first, last = extremes["time"]
+        for good, reason in ((quality.recorded, UNRECORDED), (quality.passed, FLAGGED)):
+            near = gti.between(good, first, last) if first <= last else good
+            left.require(gti.contains(near, chunk["time"]), reason)
     return left
 
 

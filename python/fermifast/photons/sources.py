@@ -17,7 +17,7 @@ from ..io.file_lists import FITS_NAME, expand
 from ..io.fits_rows import is_fits
 from ..io.ft1 import NoEventsError, open_ft1
 from ..io.photon_source import CHUNK_ROWS, Loader, PhotonSource
-from ..io.photon_tables import array_chunks, open_table
+from ..io.photon_tables import array_chunks, open_hdus, open_table
 from ..io.saved_index import COLUMN_DTYPES, SavedIndex, is_saved_index, open_saved
 from ..io.subspace import StatedCuts
 from ..runtime import progress, thread_count
@@ -50,8 +50,14 @@ def _is_single(photons: Any) -> bool:
         is_array
         or isinstance(photons, str | bytes)
         or hasattr(photons, "keys")
+        or is_hdu_list(photons)
         or not isinstance(photons, Iterable)
     )
+
+
+def is_hdu_list(photons: Any) -> bool:
+    """Whether this is an astropy ``HDUList``: one input, although it is a list."""
+    return isinstance(photons, list) and hasattr(photons, "index_of")
 
 
 def _is_ft1(path: Path) -> bool:
@@ -115,11 +121,14 @@ def _open_object(item: Any, name: str) -> PhotonSource:
         return _saved_source(item)
     if isinstance(item, Photons):
         return _settled_source(name, item.selection, item.columns, partial(array_chunks, item.columns))
-    # gammapy's event lists keep theirs in this attribute.
+    if is_hdu_list(item) or hasattr(item, "header"):
+        return open_hdus(item if is_hdu_list(item) else [item], name)
+    # A gammapy observation has `events` and `gti`, and its event list has a `table`.
+    good_time, item = getattr(item, "gti", None), getattr(item, "events", item)
     table = item if hasattr(item, "keys") else getattr(item, "table", item)
     if not (hasattr(table, "keys") or (isinstance(table, np.ndarray) and table.dtype.names)):
         raise InputError(f"photons cannot be read from an object of type {type(item).__name__}: give {KINDS}")
-    return open_table(table, name, is_file=False)
+    return open_table(table, name, is_file=False, good_time=good_time)
 
 
 def _saved_source(saved: SavedIndex) -> PhotonSource:
@@ -151,8 +160,20 @@ def _settled_source(
         selection.emax,
         zmax=selection.zmax,
         coverage=selection.coverage,
+        phases=selection.phases,
+        irf=selection.irf,
+        time_reference=selection.time_reference,
     )
     names = frozenset(columns) & frozenset(COLUMN_DTYPES)
     return PhotonSource(
-        name, len(columns["ra"]), cuts, names, chunks, selection.gti, is_settled=True, may_repeat=False
+        name,
+        len(columns["ra"]),
+        cuts,
+        names,
+        chunks,
+        selection.gti,
+        is_settled=True,
+        may_repeat=False,
+        caveats=selection.caveats,
+        data_quality=selection.data_quality,
     )

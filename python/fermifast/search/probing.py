@@ -119,7 +119,8 @@ def weights(
     -------
     Table
         One row for each pair of a source and a photon within its reach. ``source`` is the position's row;
-        ``meta["SOURCES"]`` lists the names.
+        ``meta["SOURCES"]`` lists the names. ``row`` is the photon's row in the input, from 0, counted on
+        through several inputs; an index has none.
     """
     files = list(photons) if isinstance(photons, list | tuple) else [photons]
     with running(threads, quiet):
@@ -127,7 +128,7 @@ def weights(
         names = _column_names(given, ra, dec)
         if output is not None:
             _check_copy(files, output, overwrite, len(names))
-        index = open_for("deep", photons, options, keep=("identity", "time"))
+        index = open_for("deep", photons, options, keep=("identity", "time", "row"))
         check_covered(index, ra, dec)
         inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
         fit = fit_around(index, ra, dec, False, inputs, merge=False)
@@ -137,6 +138,7 @@ def weights(
         table = Table({"source": column(source, "Row of the positions")})
         table["weight"] = column(values, "Probability that the photon is the source's")
         for name, unit in (
+            ("row", None),
             ("identity", None),
             ("time", u.s),
             ("energy", u.MeV),
@@ -222,9 +224,7 @@ def _check_copy(files: list[Any], output: PathLike, overwrite: bool, sources: in
 def _write_copy(source: PathLike, output: PathLike, table: Table, overwrite: bool) -> None:
     from ..io.ft1_copy import copy_with_columns
 
-    identity, place = np.unique(table["identity"], return_inverse=True)
-    dense = np.zeros((len(table.meta["SOURCES"]), len(identity)), np.float32)
+    rows, place = np.unique(table["row"], return_inverse=True)
+    dense = np.zeros((len(table.meta["SOURCES"]), len(rows)), np.float32)
     dense[table["source"], place] = table["weight"]
-    copy_with_columns(
-        source, output, np.asarray(identity), dict(zip(table.meta["SOURCES"], dense, strict=True)), overwrite
-    )
+    copy_with_columns(source, output, rows, dict(zip(table.meta["SOURCES"], dense, strict=True)), overwrite)
