@@ -24,11 +24,9 @@ def source(tmp_path):
 
 
 def test_rows_are_matched_by_number_and_the_heap_survives(source, tmp_path):
-    identity = read_photons(source, keep=["identity"]).columns["identity"][::-1]
-    assert (
-        copy_with_columns(source, tmp_path / "b.fits", identity, {"PSR J1": np.array([0.5, 0.25])}, False)
-        == 2
-    )
+    rows = read_photons(source, keep=["row"]).columns["row"][::-1]
+    copy_with_columns(source, tmp_path / "b.fits", rows, {"PSR J1": np.array([0.5, 0.25])}, False)
+    assert fits.getdata(tmp_path / "b.fits")["PSR J1"].tolist() == [0, 0.25, 0.5]
     copy_with_columns(tmp_path / "b.fits", tmp_path / "b.fits", [0], {"psr j1": [1.0], "W": [0.5]}, True)
     with fits.open(tmp_path / "b.fits", checksum=True) as hdus:
         hdus.verify("exception")
@@ -39,20 +37,25 @@ def test_rows_are_matched_by_number_and_the_heap_survives(source, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("identity", "name", "cause"),
-    [([1, 1], "W", "apart"), ([0, 1], "energy", "already has"), ([0, 1], "γ", "ASCII")],
+    ("rows", "name", "cause"),
+    [
+        ([1, 1], "W", "distinct"),
+        ([0, 3], "W", "among its 3"),
+        ([0, 1], "energy", "already has"),
+        ([0, 1], "γ", "ASCII"),
+    ],
 )
-def test_refusals(source, tmp_path, identity, name, cause):
+def test_refusals(source, tmp_path, rows, name, cause):
     with pytest.raises(InputError, match=cause):
-        copy_with_columns(source, tmp_path / "b.fits", identity, {name: np.ones(2)}, False)
+        copy_with_columns(source, tmp_path / "b.fits", rows, {name: np.ones(2)}, False)
     assert list(tmp_path.iterdir()) == [source]
 
 
 @pytest.mark.parametrize(("field", "name"), [("smc", "b.fits"), ("crab-pass7", "b.fits.gz")])
 def test_real_files_keep_everything(data, tmp_path, field, name):
     path = data / "photons" / field / "ft1.fits.gz"
-    columns = read_photons(path, emax=5000, keep=["identity"]).columns
-    copy_with_columns(path, tmp_path / name, columns["identity"], {"WEIGHT": columns["energy"]}, False)
+    columns = read_photons(path, emax=5000, keep=["row"]).columns
+    copy_with_columns(path, tmp_path / name, columns["row"], {"WEIGHT": columns["energy"]}, False)
     with fits.open(path) as old, fits.open(tmp_path / name) as new:
         for key in old[1].columns.names:
             np.testing.assert_array_equal(new[1].data[key], old[1].data[key])

@@ -95,8 +95,8 @@ def test_truncated_and_newer_files(tmp_path):
         path.write_bytes(content[:size])
         with pytest.raises(InputError, match="truncated"):
             read_photons(path)
-    path.write_bytes(with_header(content, dict.clear, version=2))
-    with pytest.raises(InputError, match="index has the newer format 2"):
+    path.write_bytes(with_header(content, dict.clear, version=3))
+    with pytest.raises(InputError, match="index has the newer format 3"):
         open_saved(path)
 
 
