@@ -189,7 +189,7 @@ def describe(table: Table) -> str:
         "Energy": [f"{meta['EMIN']:.8g} to {meta['EMAX']:.8g} MeV"],
         "Zenith": [f"up to {meta['ZMAX']:g} deg" if "ZMAX" in meta else "no cut"],
         "Time": time + ([f"measured at {_CLOCKS[meta['TIMEREF']]}"] if "TIMEREF" in meta else []),
-        "Phase": [f"{meta['PHASE']}, {meta['PHASEFRC']:.1%} of the exposure"] if "PHASE" in meta else [],
+        "Phase": [f"{meta['PHASE']}, {meta['PHASEFRA']:.1%} of the exposure"] if "PHASE" in meta else [],
         "Quality": [meta["DATAQUAL"]] if "DATAQUAL" in meta else [],
         "Sky": [f"{meta['COVERAGE']}, {meta['AREA']:,.1f} deg2, {origin}"],
         "Response": [f"{meta['IRF']} ({meta['CALDB']}), by {psf}"],

@@ -9,10 +9,10 @@ from .dataset import Selection
 
 
 def selection_meta(selection: Selection) -> dict[str, Any]:
-    """``PHASE`` with ``PHASEFRC``, ``DATAQUAL`` and ``TIMEREF``, each only where it is not the default."""
+    """``PHASE`` with ``PHASEFRA``, ``DATAQUAL`` and ``TIMEREF``, each only where it is not the default."""
     meta: dict[str, Any] = {}
     if selection.phases is not None:
-        meta |= {"PHASE": phase_text(selection.phases), "PHASEFRC": round(selection.phase_fraction, 12)}
+        meta |= {"PHASE": phase_text(selection.phases), "PHASEFRA": round(selection.phase_fraction, 12)}
     if selection.data_quality != "good":
         meta["DATAQUAL"] = selection.data_quality
     if selection.time_reference != "LOCAL":

@@ -170,9 +170,13 @@ def sift(chunk: Chunk, cuts: Cuts, own_time: Intervals) -> Sifted:
     # This cut comes last, so that it counts only the photons that would otherwise be used.
     if left.size and (quality := cuts.quality_filter) is not None:
         first, last = extremes["time"]
-        for good, reason in ((quality.recorded, UNRECORDED), (quality.passed, FLAGGED)):
-            near = gti.between(good, first, last) if first <= last else good
-            left.require(gti.contains(near, chunk["time"]), reason)
+        for good, lost, reason in (
+            (quality.recorded, quality.unrecorded, UNRECORDED),
+            (quality.passed, quality.flagged, FLAGGED),
+        ):
+            if lost:
+                near = gti.between(good, first, last) if first <= last else good
+                left.require(gti.contains(near, chunk["time"]), reason)
     return left
 
 
