@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from astropy.table import Table
@@ -18,7 +19,7 @@ from ..sky.region import Region, parse_region
 from .matching import Pairing
 from .sources import Mask, load_sources
 
-Catalog = PathLike | Table | SkyModel
+Catalog: TypeAlias = PathLike | Table | SkyModel
 
 # The columns of the result, and their names in `SkyModel.to_table`.
 _COLUMNS = {name: name for name in ("name", "ra", "dec", "extension")}

@@ -21,9 +21,9 @@ from ..sky.frames import Floats
 from . import lat_catalogues
 from .shapes import KINDS as SHAPES
 from .shapes import Shape
-from .sources import Source
+from .sources import PARAMETERS, Source
 from .spectra import HIGHEST_ENERGY, KINDS, USUAL_INDEX, Spectrum, integrate, ln_shape, starting_norm
-from .templates import Template, file_name
+from .templates import USUAL_TEMPLATE_SIZE, Template, file_name
 
 _ALIASES = ("match_name", "match_association", "association", "assoc_name", *lat_catalogues.ALIASES)
 
@@ -57,17 +57,12 @@ def table_sources(
         np.where(known, exp_index, 0).tolist(),
     )
     columns = (row_names(table), table["ra"], table["dec"], error_radii(table), ts, has_flux)
-    rows = zip(
-        *(column.tolist() for column in columns),
-        spectra,
-        shapes,
-        _aliases(table),
-        has_flag(table, "hole"),
-        strict=True,
-    )
+    fixed = [PARAMETERS.intersection(cell.split(",")) for cell in text_values(table, "fixed").tolist()]
+    parts = (spectra, shapes, _aliases(table), fixed, has_flag(table, "hole"))
+    rows = zip(*(column.tolist() for column in columns), *parts, strict=True)
     return [
-        Source(name, ra, dec, spectrum, shape, aliases, r95, ts, has_flux=has_flux)
-        for name, ra, dec, r95, ts, has_flux, spectrum, shape, aliases, is_hole in rows
+        Source(name, ra, dec, spectrum, shape, aliases, r95, ts, fixed, has_flux=has_flux)
+        for name, ra, dec, r95, ts, has_flux, spectrum, shape, aliases, fixed, is_hole in rows
         if not is_hole
     ]
 
@@ -111,6 +106,7 @@ def _shapes(table: Table, folders: tuple[Path, ...], label: str) -> list[Shape]:
     sizes, stated = numbers(table, "extension", unit=u.deg), text_values(table, "shape")
     is_extended = has_flag(table, "extended") | _is_ours(table)
     kinds = np.where(np.isin(stated, SHAPES), stated, np.where(is_extended, "gaussian", "point"))
+    sizes = np.where((kinds == "template") & ~(sizes > 0), USUAL_TEMPLATE_SIZE, sizes)
     files, shapes = text_values(table, "template"), [Shape()] * len(table)
     for row in np.flatnonzero((kinds != "point") & (sizes > 0)):
         template = Template(file_name(files[row]), folders) if kinds[row] == "template" else None

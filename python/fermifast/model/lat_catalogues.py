@@ -70,9 +70,9 @@ def spectra(table: Table, label: str) -> tuple[np.ndarray, tuple[Floats, ...]]:
     """Each row's kind of spectrum, and its numbers in the order of `Spectrum`."""
     zero = np.zeros(len(table))
     if not find_column(table, "spectrumtype"):
-        index, pivot = numbers(table, "spectral_index"), 2 * _BAND_OF_2FHL[0]
-        norm = numbers(table, "flux50") / integrate(lambda e: (e / pivot) ** -index[:, None], *_BAND_OF_2FHL)
-        return np.full(len(table), "pl"), (norm, index, zero + pivot, zero, zero)
+        index, scale = numbers(table, "spectral_index"), 2 * _BAND_OF_2FHL[0]
+        norm = numbers(table, "flux50") / integrate(lambda e: (e / scale) ** -index[:, None], *_BAND_OF_2FHL)
+        return np.full(len(table), "pl"), (norm, index, zero + scale, zero, zero)
     types = text_values(table, "spectrumtype").tolist()
     if unknown := {name for name in types if name.rstrip("234") not in _KINDS}:
         raise InputError(f"{label}: has the unknown SpectrumType {min(unknown)!r}")

@@ -69,9 +69,9 @@ def write(
             "arrays": {name: put(values) for name, values in background.arrays.items()},
         }
     text = json.dumps(content, default=_plain).encode()
-    digest = hashlib.sha256()
+    opening, digest = _OPENING.pack(MAGIC, VERSION, len(text)), hashlib.sha256()
     with path.open("wb") as file:
-        for piece in (_OPENING.pack(MAGIC, VERSION, len(text)), text, *(block.data for block in blocks)):
+        for piece in (memoryview(opening + text), *(block.data for block in blocks)):
             digest.update(piece)
             file.write(piece)
         file.write(digest.digest())

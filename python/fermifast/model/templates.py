@@ -17,6 +17,9 @@ from ..runtime import notice
 from ..sky.frames import ICRS_TO_GALACTIC, Floats, lonlat_to_vector, separation, vector_to_lonlat
 from .images import Image, draw, pixel_vectors, resample
 
+# Degrees, where nothing states a template's size, as in XML. The median of 4FGL-DR4's templates.
+USUAL_TEMPLATE_SIZE = 0.9
+
 
 class Outline(NamedTuple):
     """A catalogue's description of a shape: a ``disk`` by its semi-axes, or a ``gaussian`` by its sigmas."""

@@ -17,10 +17,7 @@ from . import xml_spectra
 from .shapes import Shape
 from .sources import Background, Source
 from .spectra import USUAL_INDEX, Spectrum, starting_norm
-from .templates import Template, file_name, is_file, measure
-
-# Degrees, for a template that is missing: XML states no size. The median of 4FGL-DR4's templates.
-USUAL_TEMPLATE_SIZE = 0.9
+from .templates import USUAL_TEMPLATE_SIZE, Template, file_name, is_file, measure
 
 # The parameters whose `free` attributes decide each of ours.
 _GROUPS = {
@@ -54,7 +51,9 @@ def source_library(data: bytes, label: str) -> Element | None:
     # The parser decodes the file, so it meets a declaration in whichever encoding.
     builder, parser = TreeBuilder(), expat.ParserCreate()
     parser.StartElementHandler, parser.EndElementHandler = builder.start, builder.end
-    parser.EntityDeclHandler = refuse
+    parser.EntityDeclHandler = parser.SkippedEntityHandler = refuse
+    # Otherwise, the declarations after an unknown %name; go unreported. Nothing external is loaded.
+    parser.SetParamEntityParsing(expat.XML_PARAM_ENTITY_PARSING_ALWAYS)
     try:
         parser.Parse(data if b"\0" in data[:4] else data.lstrip(), True)
     except InputError:
