@@ -23,6 +23,7 @@ if _TYPE_CHECKING:
     from .exposure_map import exposure as exposure
     from .model.shapes import Shape as Shape
     from .model.sky_model import SkyModel as SkyModel
+    from .model.sources import Background as Background
     from .model.sources import Source as Source
     from .model.spectra import Spectrum as Spectrum
     from .photon_index import Index as Index
@@ -38,6 +39,7 @@ if _TYPE_CHECKING:
     from .variability.light_curves import lightcurve as lightcurve
 
 _HOMES = {
+    "Background": "model.sources",
     "Index": "photon_index",
     "InputError": "errors",
     "SelectionFunction": "biases.selection",
