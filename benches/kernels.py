@@ -9,7 +9,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 import fermifast
-from fermifast.indexing.indexed import open_index
+from fermifast.datasets.opening import open_index
 from fermifast.indexing.tree import build_tree
 from fermifast.photons.reading import read_photons
 from fermifast.runtime import running

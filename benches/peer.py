@@ -13,7 +13,7 @@ import numpy as np
 from astropy.table import Table
 
 import fermifast
-from fermifast.indexing.indexed import open_index
+from fermifast.datasets.opening import open_index
 from fermifast.runtime import running
 
 from .bench import Bench, Row

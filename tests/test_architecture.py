@@ -32,6 +32,7 @@ LAYERS = [
     "model",
     "download",
     "indexing",
+    "datasets",
     "simulation",
     "summary",
     "exposure_map",
@@ -90,7 +91,7 @@ def layer(name):
 
 def test_imports_flow_one_way():
     graph = {name: set(own_imports(name)) for name in MODULES}
-    assert "indexing.indexed" in graph["photon_index"]
+    assert "datasets.opening" in graph["photon_index"]
     assert not [(name, other) for name in graph for other in graph[name] if layer(other) > layer(name)]
     TopologicalSorter(graph).prepare()
 

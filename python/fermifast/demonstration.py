@@ -6,13 +6,13 @@ from time import perf_counter
 
 from astropy.table import Table
 
+from .datasets.options import check_method
 from .errors import InputError
 from .io.atomic import PathLike, check_output
 from .photon_index import Index
 from .reporting.building import report
 from .runtime import running, status
 from .search.detection import detect
-from .search.methods import check_method
 from .simulation.sky import simulate
 
 DEFAULT_FOLDER = "fermifast-demo"

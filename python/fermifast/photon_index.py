@@ -1,5 +1,6 @@
 """The index as a public object, and the `index` command."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -9,18 +10,19 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from . import _core
+from .datasets.field import check_nside
+from .datasets.opening import open_index
 from .errors import InputError
-from .indexing.indexed import open_index
-from .indexing.options import PhotonInput, PhotonOptions
+from .indexing.options import PhotonOptions
 from .io.atomic import PathLike, check_output
+from .io.inputs import PhotonInput, RegionInput
 from .io.phases import includes
 from .io.positions import read_positions
 from .io.saved_index import is_saved_index
 from .photons.reading import OPTIONAL_COLUMNS
-from .photons.sources import is_hdu_list
+from .photons.sources import each_input
 from .runtime import reporting, running, thread_count
 from .search import flat
-from .search.field import check_nside, field_of
 from .sky.frames import Floats
 
 UNITS = dict.fromkeys(("ra", "dec", "theta", "zenith", "radius"), u.deg) | {"energy": u.MeV, "time": u.s}
@@ -64,24 +66,24 @@ class Index:
         **options: Unpack[PhotonOptions],
     ) -> None:
         with running(threads, quiet):
-            self._indexed = open_index(photons, options, keep=OPTIONAL_COLUMNS)
+            self._dataset = open_index(photons, options, keep=OPTIONAL_COLUMNS)
         self._threads, self._quiet = threads, quiet
 
     def __len__(self) -> int:
-        return len(self._indexed)
+        return len(self._dataset)
 
     def __repr__(self) -> str:
-        return f"<fermifast.Index of {len(self):,} photons, {self._indexed.response.name}>"
+        return f"<fermifast.Index of {len(self):,} photons, {self._dataset.response.name}>"
 
     @property
     def meta(self) -> dict[str, Any]:
         """The cuts and the response, under the keys that catalogues use."""
-        return self._indexed.meta()
+        return self._dataset.meta()
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the index to one file, which every command accepts as photons."""
         with running(self._threads, self._quiet):
-            self._indexed.save(path, overwrite)
+            self._dataset.save(path, overwrite)
 
     def photons_near(self, ra: float, dec: float, radius: float | None = None) -> Table:
         """The photons within `radius` degrees of a position, or by default those whose own circles cover it.
@@ -97,20 +99,20 @@ class Index:
         pad = 0.0 if radius is None else float(u.Quantity(radius, u.deg).value)
         if len(lon) != 1 or not pad >= 0:
             raise InputError("photons_near takes one position, and a radius that is not negative")
-        tree = self._indexed.sky_near(lon, lat, pad).trees[0]
+        tree = self._dataset.sky_near(lon, lat, pad).trees[0]
         rows = _core.rows_near(tree, lon, lat, float(radius is None), pad)
-        columns = {name: self._indexed.column(name, rows) for name in self._indexed.columns}
+        columns = {name: self._dataset.column(name, rows) for name in self._dataset.columns}
         return columns | {"radius": np.degrees(2 * np.arcsin(tree["radius"][rows] / 2))}
 
     def statistics(self, ra: ArrayLike, dec: ArrayLike, *, no_edges: bool = False) -> dict[str, np.ndarray]:
         """The paper's statistics at positions in degrees, as arrays named like a catalogue's columns."""
         lon, lat = _positions(ra, dec)
         with running(self._threads, self._quiet):
-            field = field_of(self._indexed, None, no_edges)
-            return flat.named_statistics(flat.statistics(self._indexed.sky_near(lon, lat), field, lon, lat))
+            field = replace(self._dataset, no_edges=no_edges).field
+            return flat.named_statistics(flat.statistics(self._dataset.sky_near(lon, lat), field, lon, lat))
 
     def scan(
-        self, nside: int | None = None, *, region: Any = None, no_edges: bool = False
+        self, nside: int | None = None, *, region: RegionInput = None, no_edges: bool = False
     ) -> dict[str, np.ndarray]:
         """The paper's statistics on a HEALPix grid. ``pixel`` holds the nested, equatorial pixel numbers.
 
@@ -118,11 +120,11 @@ class Index:
         """
         check_nside(nside)
         with running(self._threads, self._quiet), reporting("scanning") as report:
-            field = field_of(self._indexed, region, no_edges)
+            field = replace(self._dataset, no_edges=no_edges).within(region).field
             nside = nside or flat.default_nside(field)
             field.check_size(nside)
             grid = _core.Grid(nside, field.coverage, field.region, 0.0)
-            rows = _core.flat_statistics(self._indexed.sky(), field.edges, grid, thread_count(), report)
+            rows = _core.flat_statistics(self._dataset.sky(), field.edges, grid, thread_count(), report)
         return {"pixel": grid.pixels()} | flat.named_statistics(rows)
 
 
@@ -145,8 +147,7 @@ def index(
                 "is not a saved index" if output is not None and Path(output).exists() else "does not exist"
             )
             raise InputError(f"--append: {output or 'the output'} {cause}")
-        is_list = isinstance(photons, list | tuple) and not is_hdu_list(photons)
-        photons = [output, *(photons if is_list else [photons])]
+        photons = [output, *each_input(photons)]
     built = Index(photons, threads=threads, quiet=quiet, **options)
     if output is not None:
         if append and not overwrite:
@@ -160,7 +161,7 @@ def _check_nothing_lost(built: Index, path: PathLike) -> None:
     from .io.saved_index import open_saved
     from .photons import gti
 
-    old, new = open_saved(path), built._indexed.selection
+    old, new = open_saved(path), built._dataset.selection
     was = old.selection
     narrower = {
         "energy range": new.emin > was.emin or new.emax < was.emax,

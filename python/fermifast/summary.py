@@ -7,9 +7,10 @@ import numpy as np
 from astropy.table import Table
 
 from ._core import __version__
-from .indexing.options import PhotonInput, inherit
+from .indexing.options import inherit
 from .io.atomic import PathLike
 from .io.event_classes import ALL_TYPES, TYPE_BITS, type_names
+from .io.inputs import PhotonInput
 from .io.photon_source import PhotonSource
 from .io.tables import check_table_output, write_table
 from .io.times import DAY_S, met_to_iso

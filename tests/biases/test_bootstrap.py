@@ -18,7 +18,7 @@ def test_a_resample_draws_as_many_photons_with_replacement(monkeypatch):
 @pytest.mark.parametrize("method", ["deep", "flat"])
 def test_weights_give_what_repeated_photons_give(index, method):
     table = fermifast.bootstrap(index, method=method, resamples=2, seed=7, quiet=True)
-    photons, ts = index._indexed, []
+    photons, ts = index._dataset, []
     for number in range(2):
         weights = bootstrapping.resample(generator(7, number), len(photons))
         names = ("ra", "dec", "energy", "theta", "event_type")

@@ -63,7 +63,7 @@ def test_injected_photons_take_the_real_angles_and_times(sky, tmp_path):
     kept = (photons["THETA"] < 35) & ((photons["TIME"] < middle) | (np.arange(len(photons)) % 4 == 0))
     options = {"counts": 2000, "rounds": 1, "method": "flat", "quiet": True}
     fermifast.inject(photons[kept], first_sky=tmp_path / "first.ffi", **options)
-    both = fermifast.Index(tmp_path / "first.ffi", quiet=True)._indexed
+    both = fermifast.Index(tmp_path / "first.ffi", quiet=True)._dataset
     assert len(both) > 5 * kept.sum()
     assert np.mean(both.column("theta") < 38) > 0.85
     assert np.mean(both.column("time") < middle) == pytest.approx(0.8, abs=0.06)

@@ -7,14 +7,12 @@ from fermifast.biases import false_alarms
 from fermifast.biases.null_skies import draw_sky
 from fermifast.biases.observation import observe
 from fermifast.search import deep
-from fermifast.search.field import field_of
 from fermifast.sky.frames import separation
 
 
 def test_a_null_sky_has_the_glow_without_the_sources(sky, index):
-    photons = index._indexed
-    fit = deep.prepare(photons, field_of(photons), deep.Inputs())
-    fit.search()
+    photons = index._dataset
+    fit = deep.fit_sky(photons)
     drawn = draw_sky(np.random.default_rng(0), fit, observe(photons))
     glow = sky.photons[sky.photons["MC_SRC_ID"] < 0]
     assert len(drawn["ra"]) == pytest.approx(len(glow), rel=0.08)

@@ -7,7 +7,7 @@ import pytest
 from fuzzing import OBJECTS, survive
 
 import fermifast
-from fermifast.indexing import indexed
+from fermifast.datasets import opening
 from fermifast.io.saved_index import open_saved, write_saved
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -40,11 +40,11 @@ def mutate(rng, columns, tree, key):
 @pytest.fixture
 def write_mutant(sky, tmp_path, monkeypatch):
     sound, path = tmp_path / "sound.ffi", tmp_path / "mutant.ffi"
-    built = fermifast.index(sky.photons, output=sound, quiet=True)._indexed
+    built = fermifast.index(sky.photons, output=sound, quiet=True)._dataset
     saved = open_saved(sound)
     # Preparing the response would take most of each round.
-    monkeypatch.setattr(indexed, "load_response", lambda *_, **__: built.response)
-    monkeypatch.setattr(indexed, "prepare_psf", lambda *_: built.psf)
+    monkeypatch.setattr(opening, "load_response", lambda *_, **__: built.response)
+    monkeypatch.setattr(opening, "prepare_psf", lambda *_: built.psf)
 
     def write(change):
         columns, tree, key = dict(saved.columns), dict(saved.cache), dict(saved.cache_key)

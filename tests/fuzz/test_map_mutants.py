@@ -22,7 +22,7 @@ ENERGIES = np.geomspace(1e4, 1e6, 3)
 
 @pytest.fixture(scope="module")
 def index(sky):
-    return fermifast.Index(sky.photons, quiet=True)._indexed
+    return fermifast.Index(sky.photons, quiet=True)._dataset
 
 
 def survive_mutants(rounds, path, read, cases=()):

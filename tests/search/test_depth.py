@@ -5,10 +5,9 @@ import pytest
 from astropy.table import Table
 
 import fermifast
+from fermifast.datasets.opening import open_dataset
 from fermifast.search import deep
 from fermifast.search.deep_table import deep_table
-from fermifast.search.field import field_of
-from fermifast.search.methods import open_for
 
 
 def score(found, reference):
@@ -98,11 +97,10 @@ def test_merging_wide_photons_keeps_the_results(simulate_field, monkeypatch):
     sources = Table({"ra": [150.0, 158.0, 143.0], "dec": [30.0, 31.5, 24.0], "flux": [6e-8, 3e-8, 2e-8]})
     sources["index"] = 2.2
     options = {"sources": sources, "region": "circle(150,30,18)", "emin": 100, "emax": 300, "weeks": None}
-    index = open_for("deep", simulate_field(photons=60_000, **options).photons, {"psf_types": "fb"})
+    index = open_dataset(simulate_field(photons=60_000, **options).photons, {"psf_types": "fb"})
     tables = []
     for merge in (False, True):
-        fit = deep.prepare(index, field_of(index), deep.Inputs(), merge=merge)
-        fit.search()
+        fit = deep.fit_sky(index, merge=merge)
         tables.append(deep_table(fit, fit.measure(25)))
     whole, merged = tables
     assert len(fit.sky.counts) < len(index) / 2

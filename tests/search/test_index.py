@@ -107,7 +107,7 @@ def test_appending_never_loses_photons_unasked(weeks, field, cli, tmp_path):
 def test_damage_to_a_saved_tree_is_refused(index, cli, tmp_path):
     index.save(tmp_path / "sky.ffi")
     content = bytearray((tmp_path / "sky.ffi").read_bytes())
-    content[content.find(index._indexed.tree["radius"].tobytes()[:64]) + 5] ^= 1
+    content[content.find(index._dataset.tree["radius"].tobytes()[:64]) + 5] ^= 1
     (tmp_path / "sky.ffi").write_bytes(content)
     status, _, err = cli("detect", tmp_path / "sky.ffi", "--method", "flat", "-q")
     assert (status, err.count("\n")) == (2, 1)

@@ -3,9 +3,9 @@ import pytest
 from astropy.table import Table
 
 import fermifast
+from fermifast.datasets import sun_and_moon
+from fermifast.datasets.sun_and_moon import direction, lingers
 from fermifast.io.times import DAY_S
-from fermifast.search import sun_and_moon
-from fermifast.search.sun_and_moon import direction, lingers
 from fermifast.sky.frames import vector_to_lonlat
 
 START = 3e8

@@ -7,19 +7,20 @@ import numpy as np
 import pytest
 
 import fermifast
+from fermifast.datasets.dataset import Dataset
+from fermifast.tasks.packing import absolute
 from fermifast.tasks.running import runner
-from fermifast.tasks.shared_index import SharedIndex, absolute
 from fermifast.tasks.worker import generator
 
 
 @dataclass
 class Draws:
-    photons: SharedIndex
+    photons: Dataset
     fails_at: int | None = None
     ran: list = field(default_factory=list)
 
     def prepare(self):
-        return self.photons.open().column("energy")
+        return self.photons.column("energy")
 
     def run(self, energies, number):
         if number == self.fails_at:
@@ -31,12 +32,13 @@ class Draws:
 @pytest.fixture(scope="module")
 def index():
     sky = fermifast.simulate(photons=2000, sources="none", glow="isotropic", quiet=True)
-    return fermifast.Index(sky.photons, quiet=True)._indexed
+    return fermifast.Index(sky.photons, quiet=True)._dataset
 
 
 def draws(index, count=6, fails_at=None, seed=5, **options):
     with runner(**options) as tasks:
-        job = Draws(tasks.begin(index, {"SEED": seed}), fails_at)
+        tasks.begin(index, {"SEED": seed})
+        job = Draws(index, fails_at)
         return np.array([result["energy"] for result in tasks.run(job, count, "drawing")]), job.ran
 
 
@@ -79,12 +81,13 @@ def test_a_folder_of_other_files_is_no_checkpoint(index, tmp_path):
 
 def test_a_pickled_index_maps_the_saved_photons(index, tmp_path):
     with runner(checkpoint=tmp_path) as tasks:
-        parcel = pickle.dumps(tasks.begin(index, {}))
-        copy = pickle.loads(parcel).open()
+        tasks.begin(index, {})
+        parcel = tasks.pack(index)
+        copy = pickle.loads(parcel)
         assert copy.saved is not None
         assert (copy.column("ra") == index.column("ra")).all()
     with pytest.raises(fermifast.InputError, match="a worker cannot see this file"):
-        pickle.loads(parcel).open()
+        pickle.loads(parcel)
 
 
 def test_file_names_reach_workers_as_absolute_ones(tmp_path, monkeypatch):

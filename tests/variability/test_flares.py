@@ -9,8 +9,8 @@ from astropy.table import Table
 
 import fermifast
 from fermifast import InputError
+from fermifast.datasets.sun_and_moon import direction
 from fermifast.io.tables import read_table
-from fermifast.search.sun_and_moon import direction
 from fermifast.simulation.survey import START_MET_S
 from fermifast.sky.frames import separation, vector_to_lonlat
 

@@ -10,8 +10,8 @@ from astropy.time import Time
 
 import fermifast
 from fermifast import InputError
+from fermifast.datasets.sun_and_moon import coincides, direction, passage
 from fermifast.io.times import time_to_met
-from fermifast.search.sun_and_moon import coincides, direction, passage
 from fermifast.simulation.survey import START_MET_S
 from fermifast.sky.frames import separation, vector_to_lonlat
 from fermifast.variability import slicing

@@ -3,28 +3,29 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
 from .. import _core
+from ..datasets.field import check_nside
+from ..datasets.opening import open_dataset
+from ..datasets.options import DatasetOptions
 from ..errors import InputError
-from ..indexing.options import PhotonInput, PhotonOptions
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
-from ..io.tables import check_table_output, write_table
-from ..runtime import notice, notices_meta, running, thread_count
-from ..search import deep
+from ..io.inputs import PhotonInput, RegionInput
+from ..runtime import notice, running, thread_count
 from ..search.columns import column, flag_text, name_rows
-from ..search.field import check_nside
-from ..search.methods import check_method, threshold
-from ..search.outputs import check_distinct
+from ..search.methods import threshold
+from ..search.outputs import check_outputs, finish
 from ..sky.frames import Floats, icrs_to_galactic, lonlat_to_vector, separation, vector_to_lonlat
+from ..sky.neighbours import floats
 from ..tasks.running import MAX_SEED, check_count, runner
 from ..tasks.worker import generator
-from .searching import Search, Searcher, begin_search, counterparts, floats, match_radius, pick
+from .searching import Repeat, counterparts, match_radius, pick, search_meta
 
 MAX_RESAMPLES = 100_000
 # Draws are shared out among blocks of so many rows, whose counts then stay in the cache.
@@ -70,21 +71,21 @@ def resample(rng: np.random.Generator, size: int) -> np.ndarray:
 class Resamples:
     """The job of `bootstrap`. `real` is the catalogue."""
 
-    search: Search
+    search: Repeat
     real: Arrays
     seed: int
 
-    def prepare(self) -> Searcher:
-        return self.search.open()
+    def prepare(self) -> Repeat:
+        return self.search
 
-    def run(self, searcher: Searcher, number: int) -> Arrays:
-        index, real = searcher.index, self.real
-        sky = replace(index.sky(), weights=resample(generator(self.seed, number), len(index)))
-        rows, fit = searcher.anew(sky, [index.column("energy")])
+    def run(self, search: Repeat, number: int) -> Arrays:
+        dataset, real = search.dataset, self.real
+        sky = replace(dataset.sky(), weights=resample(generator(self.seed, number), len(dataset)))
+        rows, fit = search.anew(sky, dataset.column("energy"))
         row = counterparts(real["ra"], real["dec"], rows, match_radius(real["r95"]))
         result = {name: pick(rows[name], row) for name in ("ra", "dec", "ts")}
         # Leaving out the resamples that miss a source would narrow the spread of its TS.
-        result["ts"][row < 0] = searcher.ts_at(sky, fit, real["ra"][row < 0], real["dec"][row < 0])
+        result["ts"][row < 0] = search.ts_at(sky, fit, real["ra"][row < 0], real["dec"][row < 0])
         others = np.setdiff1d(np.arange(len(rows)), row)
         return result | {"others": np.column_stack([floats(rows[name])[others] for name in _KEPT])}
 
@@ -99,19 +100,15 @@ def bootstrap(
     seed: int = 0,
     min_ts: float | None = None,
     nside: int | None = None,
-    region: Any = None,
+    region: RegionInput = None,
     no_edges: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Table:
     """Measure how firm each source is, by searching resamples of the photons.
 
@@ -119,7 +116,7 @@ def bootstrap(
 
     Parameters
     ----------
-    photons, method, min_ts, nside, region, no_edges, ltcube, exposure, diffuse, isotropic, **options
+    photons, method, min_ts, nside, region, no_edges, **options
         As for `detect`.
     output
         A file for the table.
@@ -135,60 +132,46 @@ def bootstrap(
     Table
         The catalogue's sources by falling ``ts``, then those from below the threshold by falling ``share``.
     """
-    inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
-    check_method(method, inputs.given())
     min_ts = threshold(method, min_ts)
     check_nside(nside)
     check_count("seed", seed, 0, MAX_SEED)
     check_count("resamples", resamples, 2, MAX_RESAMPLES)
     if not 0 <= min_share <= 1:
         raise InputError(f"--min-share must lie between 0 and 1, not {min_share}")
-    check_distinct({"--output": output}, photons)
-    if output is not None:
-        check_table_output(output, overwrite)
-    where: dict[str, Any] = {"executor": executor, "scheduler": scheduler, "checkpoint": checkpoint}
+    check_outputs(photons, overwrite, output=output)
     with (
         running(threads, quiet),
-        runner(**where, output=output, overwrite=overwrite, threads=threads) as tasks,
+        runner(executor, scheduler, checkpoint, output, overwrite, threads) as tasks,
     ):
-        search = begin_search(
-            tasks,
-            photons,
-            options,
-            {"COMMAND": "bootstrap", "SEED": int(seed)},
-            method=method,
-            min_ts=min_ts,
-            nside=nside,
-            region=region,
-            no_edges=no_edges,
-            inputs=inputs,
-        )
-        searcher = search.open()
-        real = tasks.once(lambda: _catalogue(searcher), "catalogue")
-        results = tasks.run(Resamples(search, real, int(seed)), resamples, "resampling", searcher)
+        dataset = open_dataset(photons, options, method=method, region=region, no_edges=no_edges)
+        meta = search_meta(dataset, method, min_ts, nside) | {"COMMAND": "bootstrap", "SEED": int(seed)}
+        search = Repeat.begin(tasks, dataset, meta)
+        real = tasks.once(lambda: _catalogue(search), "catalogue")
+        results = tasks.run(Resamples(search, real, int(seed)), resamples, "resampling")
         listed = real | _spreads(
             real, *(np.array([one[name] for one in results]) for name in ("ra", "dec", "ts"))
         )
-        entering = _entering(searcher, [one["others"] for one in results], min_share)
+        entering = _entering(search, [one["others"] for one in results], min_share)
         values = {name: np.concatenate([listed[name], entering[name]]) for name in listed}
         values["in_catalog"] = np.arange(len(values["ra"])) < len(real["ra"])
         values["glon"], values["glat"] = icrs_to_galactic(values["ra"], values["dec"])
         table = name_rows(Table({name: column(values[name], *COLUMNS[name]) for name in COLUMNS}))
         peaks = np.mean([np.isfinite(one["ra"]).sum() + len(one["others"]) for one in results])
         notice(INFLATION)
-        table.meta = search.meta | {
-            "RESAMPLE": int(resamples),
-            "MINSHARE": min_share,
-            "MEANROWS": float(peaks),
-        }
-        table.meta |= notices_meta()
-        if output is not None:
-            write_table(table, output, overwrite)
-    return table
+        table.meta = (
+            dataset.meta()
+            | meta
+            | {
+                "RESAMPLE": int(resamples),
+                "MINSHARE": min_share,
+                "MEANROWS": float(peaks),
+            }
+        )
+        return finish(table, output, overwrite)
 
 
-def _catalogue(searcher: Searcher) -> Arrays:
-    rows = searcher.real()
+def _catalogue(search: Repeat) -> Arrays:
+    rows = search.real()
     rows = rows[np.argsort(-floats(rows["ts"]), kind="stable")]
     return {name: np.array(rows[name]) for name in (*_KEPT, "flags")}
 
@@ -214,7 +197,7 @@ def _percentile(values: Floats, percent: float) -> Floats:
     return np.nanpercentile(values, percent, axis=0) if values.size else np.empty(0)
 
 
-def _entering(searcher: Searcher, others: list[Floats], min_share: float) -> Arrays:
+def _entering(search: Repeat, others: list[Floats], min_share: float) -> Arrays:
     """Group the rows that match no source of the catalogue, taking the most crowded places first."""
     ra, dec, r95, ts = map(floats, np.concatenate(others).T)
     resample_of = np.repeat(np.arange(len(others)), [len(rows) for rows in others])
@@ -238,9 +221,9 @@ def _entering(searcher: Searcher, others: list[Floats], min_share: float) -> Arr
     rows = np.array(sorted(groups, key=lambda group: -(group >= 0).sum()), int).reshape(-1, len(others)).T
     middle = vector_to_lonlat(np.nansum(lonlat_to_vector(pick(ra, rows), pick(dec, rows)), axis=0))
     values = {"ra": floats(middle[0]), "dec": floats(middle[1]), "r95": np.full(rows.shape[1], np.nan)}
-    fit = searcher.fit
-    values["ts"] = searcher.ts_at(searcher.index.sky(), fit, values["ra"], values["dec"])
-    flags = searcher.search.field.flags(values["ra"], values["dec"]) | {
+    fit = search.fit
+    values["ts"] = search.ts_at(search.dataset.sky(), fit, values["ra"], values["dec"])
+    flags = search.dataset.field.flags(values["ra"], values["dec"]) | {
         "entering": np.ones(rows.shape[1], bool)
     }
     values["flags"] = flag_text(flags, rows.shape[1])

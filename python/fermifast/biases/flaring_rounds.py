@@ -7,23 +7,23 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _core
+from ..datasets.dataset import Dataset
 from ..errors import InputError
-from ..indexing.indexed import Indexed
 from ..indexing.tree import Arrays
 from ..io.times import parse_duration
 from ..photons import gti
 from ..response.livetime import SpacecraftExposure
 from ..runtime import notice, thread_count
 from ..sky.frames import Floats, lonlat_to_vector
+from ..sky.neighbours import floats
 from ..tasks.worker import generator
-from ..variability.observation import Seen, gti_of
 from ..variability.search import DEFAULT_MAX_P, FlareSearch, Settings
 from . import timing
-from .backdrop import Backdrop
 from .choices import Values, parse_values
-from .observation import cell_of
-from .rounds import Bench, Rounds, emit, open_bench, recovered
-from .searching import MATCH_LIMIT, floats, match_radius
+from .field_maps import FieldMaps
+from .observation import Observation, cell_of, observe
+from .rounds import Rounds, emit, recovered
+from .searching import MATCH_LIMIT, match_radius
 
 DEFAULT_DUTY = (0.01, 0.3)
 MOST_FLARES = 100_000
@@ -64,13 +64,10 @@ class Flaring:
             "FLARENSI": self.settings.nside,
         }
 
-    def check(self, index: Indexed) -> None:
+    def check(self, dataset: Dataset) -> None:
         """Refuse photons in which such flares cannot be injected."""
-        if "time" not in index.columns or index.selection.gti is None:
-            files = ", ".join(index.selection.files[:3]) or "the photons"
-            raise InputError(f"{files}: there is no column of arrival times, which variable sources need")
-        self.settings.cuts(index)
-        span = np.ptp(index.selection.gti)
+        self.settings.cuts(dataset)
+        span = np.ptp(dataset.gti)
         if (flares := max(self.duty.values) * span / min(self.length.values)) > MOST_FLARES:
             raise InputError(
                 f"a source could flare {flares:.2g} times; lower --duty, or raise --flare-length"
@@ -78,30 +75,30 @@ class Flaring:
 
 
 @dataclass(frozen=True)
-class FlareBench(Bench):
+class TimedObservation(Observation):
     """With the flare search, and the exposure in time or else the clock that stands in for it."""
 
     flares: FlareSearch
     course: SpacecraftExposure | timing.Clock
 
 
-def open_flare_bench(bench: Bench, flares: FlareSearch, flaring: Flaring, backdrop: Backdrop) -> FlareBench:
-    """Add what variable sources need."""
-    index, real = bench.searcher.index, backdrop.sources
-    shared = bench.searcher, bench.observation, bench.exposure, flares
+def observe_in_time(flares: FlareSearch, flaring: Flaring, maps: FieldMaps) -> TimedObservation:
+    """`observe`, with what variable sources need."""
+    dataset, real = flares.fit.dataset, maps.sources
+    angles = vars(observe(dataset))
     if flares.exposure is not None:
-        return FlareBench(*shared, flares.exposure)
-    brightest, steady = np.argsort(-real["n_source"], kind="stable")[:BRIGHTEST], np.ones(len(index), bool)
-    steady[_core.rows_near(index.sky().trees[0], real["ra"][brightest], real["dec"][brightest], 0.5, 0.0)] = (
-        False
-    )
-    clock = timing.clock_of(index, steady)
+        return TimedObservation(**angles, flares=flares, course=flares.exposure)
+    brightest, steady = np.argsort(-real["n_source"], kind="stable")[:BRIGHTEST], np.ones(len(dataset), bool)
+    steady[
+        _core.rows_near(dataset.sky().trees[0], real["ra"][brightest], real["dec"][brightest], 0.5, 0.0)
+    ] = False
+    clock = timing.clock_of(dataset, steady)
     if clock.resolution > min(flaring.length.values):
         notice(
             f"the photons show the exposure's course only to {clock.resolution:.2g} s, so shorter flares "
             "get its mean; give --spacecraft for the true one"
         )
-    return FlareBench(*shared, clock)
+    return TimedObservation(**angles, flares=flares, course=clock)
 
 
 def real_flares(flares: FlareSearch) -> Arrays:
@@ -119,23 +116,20 @@ class FlaringRounds(Rounds):
     flaring: Flaring
     real: Arrays
 
-    def prepare(self) -> FlareBench:
-        bench = open_bench(self.search)
-        assert bench.searcher.fit is not None
-        flares = FlareSearch(bench.searcher.fit, self.flaring.settings)
-        return open_flare_bench(bench, flares, self.flaring, self.backdrop)
+    def prepare(self) -> TimedObservation:
+        assert self.search.fit is not None
+        return observe_in_time(FlareSearch(self.search.fit, self.flaring.settings), self.flaring, self.maps)
 
-    def run(self, bench: Bench, number: int) -> Arrays:
-        assert isinstance(bench, FlareBench)
-        sources, photons, starts = self._draw(bench, number)
-        index, place = bench.searcher.index, (sources["ra"], sources["dec"])
+    def run(self, observation: Observation, number: int) -> Arrays:
+        assert isinstance(observation, TimedObservation)
+        sources, photons, starts = self._draw(observation, number)
+        dataset, place = observation.dataset, (sources["ra"], sources["dec"])
         # As in `flares`, a slice is tested against a steady model that holds the source's own mean.
-        fit = bench.searcher.refitted(photons, *place)
-        times = [index.column("time"), photons["time"]][: len(fit.sky.trees)]
-        rows = bench.flares.near(self.real["chance"], Seen(fit.model, fit.sky, times), *place)
+        fit = self.search.refitted(photons, *place)
+        rows = observation.flares.near(self.real["chance"], fit, *place)
         best, sources["n_flares_found"] = self._judge(sources, starts, rows)
         # A row gives the brightness during its flare; times the duty cycle, that estimates the mean.
-        rows["n_source"] = rows["rate"] * gti.duration(gti_of(index))
+        rows["n_source"] = rows["rate"] * gti.duration(dataset.gti)
         found = recovered(sources, rows, best)
         return (
             sources
@@ -143,21 +137,21 @@ class FlaringRounds(Rounds):
             | {name: found[name] * sources["duty"] for name in found.keys() & {"flux_found", "counts_found"}}
         )
 
-    def draw(self, bench: Bench, number: int) -> tuple[Arrays, Arrays]:
-        assert isinstance(bench, FlareBench)
-        return self._draw(bench, number)[:2]
+    def draw(self, observation: Observation, number: int) -> tuple[Arrays, Arrays]:
+        assert isinstance(observation, TimedObservation)
+        return self._draw(observation, number)[:2]
 
-    def _draw(self, bench: FlareBench, number: int) -> tuple[Arrays, Arrays, list[Floats]]:
-        rng, good_time = generator(self.seed, number), gti_of(bench.searcher.index)
+    def _draw(self, observation: TimedObservation, number: int) -> tuple[Arrays, Arrays, list[Floats]]:
+        rng, good_time = generator(self.seed, number), observation.dataset.gti
         span = good_time[0, 0], good_time[-1, 1]
-        sources, exposure = self.choose(rng, bench)
+        sources, exposure = self.choose(rng, observation)
         ra, dec = sources["ra"], sources["dec"]
         sources["duty"] = self.flaring.duty.draw(rng, len(ra))
         sources["flare_length"] = self.flaring.length.draw(rng, len(ra))
-        background, windows = self.backdrop.ln_background(ra, dec), self.flaring.settings.windows
-        around = np.exp(self.backdrop.rough_flare_threshold(background, sources, windows, span[1] - span[0]))
-        self.set_brightness(rng, bench, sources, exposure, around)
-        starts, times, course = [], [], bench.course
+        background, windows = self.maps.ln_background(ra, dec), self.flaring.settings.windows
+        around = np.exp(self.maps.rough_flare_threshold(background, sources, windows, span[1] - span[0]))
+        self.set_brightness(rng, observation, sources, exposure, around)
+        starts, times, course = [], [], observation.course
         for k, (direction, cell) in enumerate(
             zip(lonlat_to_vector(ra, dec), cell_of(ra, dec).tolist(), strict=True)
         ):
@@ -173,7 +167,7 @@ class FlaringRounds(Rounds):
             "source": np.repeat(np.arange(len(ra)), [len(one) for one in times]),
             "time": np.concatenate([[], *times]),
         }
-        return sources, emit(rng, bench, sources, exposure, given), starts
+        return sources, emit(rng, observation, sources, exposure, given), starts
 
     def _judge(self, sources: Arrays, starts: list[Floats], rows: Table) -> tuple[np.ndarray, np.ndarray]:
         """Each source's best row, or −1, and its number of rows. A row must overlap one of its flares."""

@@ -9,34 +9,37 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from ..datasets.dataset import Dataset
+from ..datasets.field import check_nside
+from ..datasets.opening import open_dataset, open_index
+from ..datasets.options import EXPOSURE_OPTIONS, DatasetOptions
 from ..errors import InputError
-from ..indexing.indexed import Indexed, open_index
-from ..indexing.options import PhotonInput, PhotonOptions
+from ..indexing.options import inherit
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike, check_output
 from ..io.healpix_maps import check_map_output
+from ..io.inputs import PhotonInput, RegionInput
 from ..io.saved_index import REQUIRED_COLUMNS
-from ..io.tables import check_table_output, write_table
+from ..io.tables import write_table
 from ..photons.dataset import Photons
 from ..runtime import notice, notices_meta, running, status
-from ..search import deep
 from ..search.columns import column
 from ..search.deep_table import FLUX
-from ..search.field import check_nside
-from ..search.methods import check_method, threshold
-from ..search.outputs import check_distinct
+from ..search.methods import threshold
+from ..search.outputs import check_outputs
 from ..sky.frames import icrs_to_galactic
+from ..sky.neighbours import nearest
 from ..tasks.running import MAX_SEED, Runner, check_count, runner
 from ..tasks.worker import generator
 from ..variability.search import FlareSearch
 from . import placing
-from .backdrop import Backdrop, measure_backdrop
 from .choices import Values, parse_values
-from .flaring_rounds import Flaring, FlaringRounds, open_flare_bench, real_flares
-from .observation import by_cell, cell_of
-from .rounds import Bench, Population, Rounds, open_bench
+from .field_maps import FieldMaps, measure_maps
+from .flaring_rounds import Flaring, FlaringRounds, observe_in_time, real_flares
+from .observation import Observation, by_cell, cell_of, observe
+from .rounds import Population, Rounds
 from .scale import INDEX_RANGE
-from .searching import Search, begin_search, nearest
+from .searching import Repeat, search_meta
 from .selection import SelectionFunction
 from .selection_file import check_selection_output
 from .timing import clock_of
@@ -105,25 +108,21 @@ def inject(
     seed: int = 0,
     min_ts: float | None = None,
     nside: int | None = None,
-    region: Any = None,
+    region: RegionInput = None,
     no_edges: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Trials:
     """Measure the selection function, by adding sources to the real photons and searching for them.
 
     Parameters
     ----------
-    photons, method, min_ts, nside, region, no_edges, diffuse, isotropic, **options
+    photons, method, min_ts, nside, region, no_edges, **options
         As for `detect`. Give the values that made the catalogue.
     ltcube, exposure
         With either, or with ``spacecraft``, sources have fluxes. Both methods take them here.
@@ -157,8 +156,6 @@ def inject(
     Table
         One row for each injected source, with the attribute ``selection``.
     """
-    inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
-    check_method(method, {"diffuse": diffuse, "isotropic": isotropic})
     flaring = None
     if any(value is not None for value in (duty, flare_length, window, max_p)):
         if method != "deep" or min_ts is not None:
@@ -173,22 +170,20 @@ def inject(
     has_curve = brightness is None or len(set(brightness.values) - {0}) > 1
     if not has_curve and (selection is not None or map is not None):
         raise InputError("--selection and --map need sources of several fluxes; give a range, LOW:HIGH")
-    check_distinct(
-        {"--output": output, "--selection": selection, "--map": map, "--first-sky": first_sky}, photons
+    check_outputs(
+        photons,
+        overwrite,
+        output=output,
+        selection=(selection, check_selection_output),
+        map=(map, check_map_output),
+        first_sky=(first_sky, check_output),
     )
-    checks = (check_table_output, check_selection_output, check_map_output, check_output)
-    for path, check in zip((output, selection, map, first_sky), checks, strict=True):
-        if path is not None:
-            check(path, overwrite)
-    if flux is not None and not (
-        inputs.given().keys() & {"ltcube", "exposure"} or _has_spacecraft(photons, options)
-    ):
+    if flux is not None and not _has_exposure(photons, options):
         raise InputError("--flux needs --exposure, --ltcube or --spacecraft; without them, use --counts")
 
-    where: dict[str, Any] = {"executor": executor, "scheduler": scheduler, "checkpoint": checkpoint}
     with (
         running(threads, quiet),
-        runner(**where, output=output or selection or map, overwrite=overwrite, threads=threads) as tasks,
+        runner(executor, scheduler, checkpoint, output or selection or map, overwrite, threads) as tasks,
     ):
         chosen = {
             "FLUX": population.flux,
@@ -199,30 +194,31 @@ def inject(
         settings: dict[str, Any] = {"COMMAND": "inject", "SEED": int(seed)}
         settings |= {key: str(value) for key, value in chosen.items() if value is not None}
         settings |= {} if flaring is None else flaring.meta()
-        search = begin_search(
-            tasks,
+        dataset = open_dataset(
             photons,
             options,
-            settings,
             method=method,
-            min_ts=min_ts,
-            nside=nside,
             region=region,
             no_edges=no_edges,
-            inputs=inputs,
-            keep=() if first_sky is None and flaring is None else ("time",),
-            check=None if flaring is None else lambda photons, _: flaring.check(photons),
+            keep=() if first_sky is None else ("time",),
+            needs_times=flaring is not None,
+            flat_takes=EXPOSURE_OPTIONS,
         )
-        field = search.field
+        field, meta = dataset.field, search_meta(dataset, method, min_ts, nside) | settings
+        if flaring is not None:
+            flaring.check(dataset)
+        search = Repeat.begin(tasks, dataset, meta)
         population = replace(population, grid=grid or placing.default_grid(field))
-        job, bench = _set_up(tasks, search, population, flaring, int(seed))
+        job, observation = _set_up(tasks, search, population, flaring, int(seed))
         per_round = placing.sources_per_round(field, population.grid)
         rounds = rounds or min(math.ceil(DEFAULT_SOURCES / per_round), MOST_DEFAULT_ROUNDS)
         status(
             f"rounds:   {rounds:,} of about {per_round:,.0f} sources, on a grid of NSIDE {population.grid}"
         )
-        table = _table(tasks.run(job, rounds, "injecting", bench), job.backdrop)
-        table.meta = search.meta | {"GRID": population.grid, "ROUNDS": int(rounds), "RADIUS": field.radius}
+        table = _table(tasks.run(job, rounds, "injecting", observation), job.maps)
+        table.meta = (
+            dataset.meta() | meta | {"GRID": population.grid, "ROUNDS": int(rounds), "RADIUS": field.radius}
+        )
 
         found = int(table["found"].sum())
         if has_curve and min(found, len(table) - found) < LEAST_VERDICTS:
@@ -231,7 +227,7 @@ def inject(
                 "poorly measured; add rounds, or inject around the threshold"
             )
         table.meta |= notices_meta()
-        function = SelectionFunction(table, job.backdrop.arrays) if has_curve else None
+        function = SelectionFunction(table, job.maps.arrays) if has_curve else None
         trials = Trials(table)
         trials.selection = function
         if output is not None:
@@ -241,7 +237,7 @@ def inject(
         if trials.selection is not None and map is not None:
             trials.selection.sensitivity_map(output=map, overwrite=overwrite)
         if first_sky is not None:
-            _first_sky(job, bench).save(first_sky, overwrite)
+            _first_sky(job, observation).save(first_sky, overwrite)
     return trials
 
 
@@ -266,55 +262,58 @@ def _population(flux: Any, counts: Any, index: Any, grid: int | None) -> Populat
 
 
 def _set_up(
-    tasks: Runner, search: Search, population: Population, flaring: Flaring | None, seed: int
-) -> tuple[Rounds, Bench]:
+    tasks: Runner, search: Repeat, population: Population, flaring: Flaring | None, seed: int
+) -> tuple[Rounds, Observation]:
     """Search the real photons, and return the job with its state."""
-    field, bench = search.field, open_bench(search)
+    field = search.dataset.field
 
-    def backdrop_for(ts: float) -> Backdrop:
-        arrays = tasks.once(lambda: measure_backdrop(bench.searcher, bench.exposure, ts), "backdrop")
-        return Backdrop(arrays, field.coverage, field.searched, field.radius)
+    def maps_for(ts: float) -> FieldMaps:
+        arrays = tasks.once(lambda: measure_maps(search, ts), "maps")
+        return FieldMaps(arrays, field.coverage, field.searched, field.radius)
 
     if flaring is None:
-        return Rounds(search, population, backdrop_for(search.min_ts), seed), bench
-    assert bench.searcher.fit is not None
-    flares = FlareSearch(bench.searcher.fit, flaring.settings)
+        return Rounds(search, population, maps_for(search.min_ts), seed), observe(search.dataset)
+    assert search.fit is not None
+    flares = FlareSearch(search.fit, flaring.settings)
     real = tasks.once(lambda: real_flares(flares), "flares")
-    backdrop = backdrop_for(float(np.mean(flares.meta(real["chance"])["TS_LIMIT"])))
-    job = FlaringRounds(search, population, backdrop, seed, flaring, real)
-    return job, open_flare_bench(bench, flares, flaring, backdrop)
+    maps = maps_for(float(np.mean(flares.meta(real["chance"])["TS_LIMIT"])))
+    job = FlaringRounds(search, population, maps, seed, flaring, real)
+    return job, observe_in_time(flares, flaring, maps)
 
 
-def _has_spacecraft(photons: PhotonInput, options: Any) -> bool:
+def _has_exposure(photons: PhotonInput, options: DatasetOptions) -> bool:
     given = photons[0] if isinstance(photons, list | tuple) and len(photons) == 1 else photons
-    inherited = getattr(getattr(given, "_indexed", None), "options", {})
-    return options.get("spacecraft") is not None or "spacecraft" in inherited
+    files = [
+        *inherit(given, spacecraft=options.get("spacecraft")),
+        *(options.get(name) for name in EXPOSURE_OPTIONS),
+    ]
+    return any(file is not None for file in files)
 
 
-def _table(results: list[Arrays], backdrop: Backdrop) -> Table:
+def _table(results: list[Arrays], maps: FieldMaps) -> Table:
     values = {name: np.concatenate([result[name] for result in results]) for name in results[0]}
     values["round"] = np.repeat(np.arange(len(results)), [len(result["ra"]) for result in results])
     if not len(values["ra"]):
         raise InputError("no source could be injected: the exposure is zero or unknown in the searched sky")
-    place, real = (values["ra"], values["dec"]), backdrop.sources
+    place, real = (values["ra"], values["dec"]), maps.sources
     values["glon"], values["glat"] = icrs_to_galactic(*place)
-    values["nearest_source"] = np.minimum(nearest(*place, real["ra"], real["dec"])[1], 180)
+    values["nearest_source"] = np.minimum(nearest(*place, real["ra"], real["dec"])[1][:, 0], 180)
     return Table({name: column(values[name], *COLUMNS[name]) for name in COLUMNS if name in values})
 
 
-def _first_sky(job: Rounds, bench: Bench) -> Indexed:
+def _first_sky(job: Rounds, observation: Observation) -> Dataset:
     """The real photons and those of round 0, in one new index."""
-    index, (sources, added) = bench.searcher.index, job.draw(bench, 0)
+    dataset, (sources, added) = observation.dataset, job.draw(observation, 0)
     names = list(REQUIRED_COLUMNS)
-    if "time" in index.columns and index.selection.gti is not None:
+    if "time" in dataset.columns and dataset.selection.gti is not None:
         names.append("time")
         if "time" not in added:
-            clock, added["time"] = clock_of(index), generator(job.seed, 0, 1).random(len(added["ra"]))
+            clock, added["time"] = clock_of(dataset), generator(job.seed, 0, 1).random(len(added["ra"]))
             for cell, rows in by_cell(cell_of(sources["ra"], sources["dec"])[added["source"]]):
                 added["time"][rows] = clock.time_at(cell, added["time"][rows])
-    columns = {name: np.concatenate([index.column(name), added[name]]) for name in names}
-    psf_types = index.meta()["PSFTYPES"]
-    selection = replace(index.selection, has_psf_types=psf_types == "psf")
-    options = {name: value for name, value in index.options.items() if name != "spacecraft"}
+    columns = {name: np.concatenate([dataset.column(name), added[name]]) for name in names}
+    psf_types = dataset.meta()["PSFTYPES"]
+    selection = replace(dataset.selection, has_psf_types=psf_types == "psf")
+    options = {name: value for name, value in dataset.options.items() if name != "spacecraft"}
     with running(quiet=True):
         return open_index(Photons(selection, columns), options, ("time",), psf_types)

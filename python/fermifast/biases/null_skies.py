@@ -2,29 +2,30 @@
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from typing import Any, Unpack
+from typing import Unpack
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from .. import _core
+from ..datasets.field import check_nside
+from ..datasets.opening import open_dataset
+from ..datasets.options import MODEL_OPTIONS, DatasetOptions
 from ..errors import InputError
-from ..indexing.options import PhotonInput, PhotonOptions
 from ..indexing.tree import Arrays, Sky, build_tree
 from ..io.atomic import PathLike
-from ..io.tables import check_table_output, read_table, table_label, write_table
-from ..runtime import notices_meta, running, thread_count
+from ..io.inputs import PhotonInput, RegionInput, TableInput
+from ..io.tables import read_table, table_label, write_table
+from ..runtime import notices_meta, running
 from ..search import deep
 from ..search.columns import column
-from ..search.field import check_nside
-from ..search.methods import check_method, threshold
-from ..search.outputs import check_distinct
+from ..search.methods import threshold
+from ..search.outputs import check_distinct, check_outputs
 from ..tasks.running import MAX_SEED, check_count, runner
 from ..tasks.worker import generator
 from . import false_alarms
 from .observation import Observation, cell_of, observe
-from .searching import Search, Searcher, begin_search
+from .searching import Repeat, search_meta
 
 DEFAULT_SKIES, MAX_SKIES = 20, 100_000
 DEFAULT_MIN_TS = 16.0
@@ -44,36 +45,35 @@ class FalseSources(Table):
         The catalogue with its false-alarm probabilities, if one was given.
     """
 
-    peaks: Any = None
-    catalog: Any = None
+    peaks: Table
+    catalog: Table | None = None
 
 
 @dataclass(frozen=True)
 class Skies:
     """The job of `null`."""
 
-    search: Search
+    search: Repeat
     seed: int
 
-    def prepare(self) -> tuple[Searcher, Observation]:
-        searcher = self.search.open()
-        return searcher, observe(searcher.index)
+    def prepare(self) -> Observation:
+        return observe(self.search.dataset)
 
-    def run(self, state: tuple[Searcher, Observation], number: int) -> Arrays:
-        searcher, observation = state
-        assert searcher.fit is not None
-        photons = draw_sky(generator(self.seed, number), searcher.fit, observation)
+    def run(self, observation: Observation, number: int) -> Arrays:
+        search = self.search
+        assert search.fit is not None
+        photons = draw_sky(generator(self.seed, number), search.fit, observation)
         if not len(photons["ra"]):
             return {}
-        sky = Sky(searcher.index.psf, (build_tree(searcher.index.psf, photons),))
-        rows, _ = searcher.anew(sky, [photons["energy"]])
+        sky = Sky(search.dataset.psf, (build_tree(search.dataset.psf, photons),))
+        rows, _ = search.anew(sky, photons["energy"])
         return {name: np.array(rows[name]) for name in PEAK_COLUMNS if name in rows.colnames}
 
 
 def draw_sky(rng: np.random.Generator, fit: deep.Fit, observation: Observation) -> Arrays:
     """Photons from the fitted glow. It is what the LAT saw, so the PSF blurs it no further."""
-    ra, dec, channel = _core.draw_glow(fit.model, int(rng.integers(MAX_SEED)), thread_count())
-    bits = np.array([*fit.index.response.type_bits, 0], np.uint16)
+    ra, dec, channel = fit.draw_background(int(rng.integers(MAX_SEED)))
+    bits = np.array([*fit.dataset.response.type_bits, 0], np.uint16)
     energy_bin, kind = np.divmod(channel, len(bits))
     fall = np.float32((fit.edges[1] / fit.edges[0]) ** (1 - INDEX_IN_BIN))
     within = (1 - rng.random(len(ra), np.float32) * (1 - fall)) ** np.float32(1 / (1 - INDEX_IN_BIN))
@@ -89,25 +89,21 @@ def null(
     method: str = "deep",
     output: PathLike | None = None,
     peaks: PathLike | None = None,
-    catalog: Any = None,
+    catalog: TableInput | None = None,
     annotated: PathLike | None = None,
     skies: int = DEFAULT_SKIES,
     seed: int = 0,
     min_ts: float = DEFAULT_MIN_TS,
     nside: int | None = None,
-    region: Any = None,
+    region: RegionInput = None,
     no_edges: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> FalseSources:
     """Count the false sources, by searching skies that have the fitted glow and no sources.
 
@@ -116,9 +112,8 @@ def null(
     Parameters
     ----------
     photons, method, nside, region, no_edges, **options
-        As for `detect`. Give the values that made the catalogue.
-    ltcube, exposure, diffuse, isotropic
-        As for `detect`. Both methods take them here, since the glow is always that of ``deep``.
+        As for `detect`. Give the values that made the catalogue. Both methods take the model's options
+        here, since the background is always that of ``deep``.
     output, peaks
         Files for the counts by threshold, and for the false sources themselves.
     catalog, annotated
@@ -135,7 +130,6 @@ def null(
     Table
         One row for each threshold, with the attributes ``peaks`` and ``catalog``.
     """
-    check_method(method, {})
     min_ts = threshold(method, min_ts)
     check_nside(nside)
     check_count("seed", seed, 0, MAX_SEED)
@@ -144,46 +138,30 @@ def null(
         raise InputError("--annotated needs --catalog")
     if str(output).lower().endswith(".reg"):
         raise InputError(f"{output}: the counts have no positions to draw; --peaks can be a .reg file")
-    outputs = {"--output": output, "--peaks": peaks, "--annotated": annotated}
-    check_distinct(outputs, photons)
+    check_outputs(photons, overwrite, output=output, peaks=peaks, annotated=annotated)
     check_distinct({"--output": output, "--peaks": peaks}, [catalog])
-    for path in outputs.values():
-        if path is not None:
-            check_table_output(path, overwrite)
     rows, label = None if catalog is None else read_table(catalog), table_label(catalog, "catalog")
     if rows is not None and not ("ts" in rows.colnames and "METHOD" in rows.meta):
         raise InputError(f"{label}: is not a catalogue from `fermifast detect`")
 
-    def check(_: Any, meta: dict[str, Any]) -> None:
-        if rows is not None:
-            false_alarms.check_same_search(meta, rows.meta, label)
-
-    where: dict[str, Any] = {"executor": executor, "scheduler": scheduler, "checkpoint": checkpoint}
     with (
         running(threads, quiet),
-        runner(**where, output=output or peaks or annotated, overwrite=overwrite, threads=threads) as tasks,
+        runner(executor, scheduler, checkpoint, output or peaks or annotated, overwrite, threads) as tasks,
     ):
-        search = begin_search(
-            tasks,
-            photons,
-            options,
-            {"COMMAND": "null", "SEED": int(seed)},
-            method=method,
-            min_ts=min_ts,
-            nside=nside,
-            region=region,
-            no_edges=no_edges,
-            inputs=deep.Inputs(ltcube, exposure, diffuse, isotropic),
-            needs_glow=True,
-            check=check,
+        dataset = open_dataset(
+            photons, options, method=method, region=region, no_edges=no_edges, flat_takes=MODEL_OPTIONS
         )
+        meta = search_meta(dataset, method, min_ts, nside) | {"COMMAND": "null", "SEED": int(seed)}
+        if rows is not None:
+            false_alarms.check_same_search(dataset.meta() | meta, rows.meta, label)
+        search = Repeat.begin(tasks, dataset, meta, needs_background=True)
         found = _peak_table(tasks.run(Skies(search, int(seed)), skies, "null skies"))
-        found.meta = search.meta | {"SKIES": int(skies)} | notices_meta()
+        found.meta = dataset.meta() | meta | {"SKIES": int(skies)} | notices_meta()
         counts = FalseSources(false_alarms.count_table(found, skies, min_ts), copy=False)
         counts.meta = found.meta | {false_alarms.FORMAT_KEY: false_alarms.FORMAT_VERSION}
         counts.peaks = found
         counts.catalog = None if rows is None else false_alarms.add_false_alarms(rows, counts)
-        for table, path in zip((counts, found, counts.catalog), outputs.values(), strict=True):
+        for table, path in zip((counts, found, counts.catalog), (output, peaks, annotated), strict=True):
             if path is not None:
                 write_table(table, path, overwrite)
     return counts

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..indexing.indexed import Indexed
+from ..datasets.dataset import Dataset
 from ..indexing.tree import Arrays
 from ..response.drawing import Choice, Emission, energy_grid, fold
 from ..sky.frames import Floats
@@ -52,7 +52,7 @@ class Observation:
         The shares of the real photons that lack θ, and that lack a type.
     """
 
-    index: Indexed
+    dataset: Dataset
     edges: Floats
     survey: Floats
     excess: Floats
@@ -72,7 +72,7 @@ class Observation:
     ) -> Floats:
         """cos θ for photons of these cells, types and energies."""
         row = kind.astype(np.intp) * (len(self.edges) - 1) + _bin_of(self.edges, energy)
-        steps, low = rng.random(len(row)), self.index.response.area.cos_min
+        steps, low = rng.random(len(row)), self.dataset.response.area.cos_min
         for cell, rows in by_cell(cells):
             steps[rows] += self.angles(cell).draw(rng, row[rows])
         return low + steps * ((1 - low) / self.survey.shape[1])
@@ -86,7 +86,7 @@ class Observation:
         event_type: np.ndarray,
     ) -> Arrays:
         """The columns of an index. As many photons lose their angle as lack one among the real."""
-        selection, theta = self.index.selection, np.degrees(np.arccos(cos_theta.astype(np.float32)))
+        selection, theta = self.dataset.selection, np.degrees(np.arccos(cos_theta.astype(np.float32)))
         if self.no_angle:
             theta[rng.random(len(theta)) < self.no_angle] = np.nan
         # Rounding to float32 must not take a photon out of the band.
@@ -100,16 +100,16 @@ class Observation:
         }
 
 
-def observe(index: Indexed) -> Observation:
+def observe(dataset: Dataset) -> Observation:
     """Measure the real photons' angles."""
-    response, edges = index.response, energy_grid(index.selection.emin, index.selection.emax)
+    response, edges = dataset.response, energy_grid(dataset.selection.emin, dataset.selection.emax)
     angle = fold(response, edges, np.ones((1, len(edges) - 1))).angle
     sums = angle.cumulative.reshape(-1, angle.size)
     survey = np.diff(sums - np.arange(len(sums))[:, None], prepend=0).clip(0)
 
-    step = len(index) // MOST_SAMPLED + 1
+    step = len(dataset) // MOST_SAMPLED + 1
     ra, dec, energy, theta, bits = (
-        index.column(name)[::step] for name in ("ra", "dec", "energy", "theta", "event_type")
+        dataset.column(name)[::step] for name in ("ra", "dec", "energy", "theta", "event_type")
     )
     has_type = bits[:, None] & np.array(response.type_bits) > 0
     known = np.isfinite(theta) & has_type.any(axis=1)
@@ -123,7 +123,7 @@ def observe(index: Indexed) -> Observation:
     overall = (seen.sum(axis=0) + FIELD_PRIOR) / (expected.sum(axis=0) + FIELD_PRIOR)
     excess = (seen + CELL_PRIOR * overall) / (expected + CELL_PRIOR)
     return Observation(
-        index,
+        dataset,
         edges,
         survey,
         np.repeat(excess, angle.size // ANGLE_GROUPS, axis=1),

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..search.field import SKY_AREA, Field, pixel_size
+from ..datasets.field import SKY_AREA, Field, pixel_size
 from ..sky.frames import Floats, lonlat_to_vector, vector_to_lonlat
 
 GRID_RANGE = (1, 64)

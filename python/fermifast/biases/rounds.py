@@ -1,24 +1,20 @@
 """One round of injection: choose sources, draw their photons, search, and give each a verdict."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from astropy.table import Table
 
 from ..errors import InputError
 from ..indexing.tree import Arrays
 from ..response.drawing import bin_energies, draw_photons, fold
-from ..search.deep import exposure_of
 from ..sky.frames import Floats, lonlat_to_vector, separation, vector_to_lonlat
 from ..tasks.worker import generator
 from . import placing
-from .backdrop import Backdrop, power_laws
 from .choices import Values
+from .field_maps import FieldMaps, power_laws
 from .observation import Observation, by_cell, cell_of, observe
-from .searching import MATCH_RADIUS, Search, Searcher, counterparts, match_radius, pick
-
-if TYPE_CHECKING:
-    from ..response.exposure import Exposure
+from .searching import MATCH_RADIUS, Repeat, counterparts, match_radius, pick
 
 # By default sources have between these multiples of the rough threshold at their place.
 AROUND_THRESHOLD = Values((0.2, 8.0), is_range=True)
@@ -36,64 +32,54 @@ class Population:
 
 
 @dataclass(frozen=True)
-class Bench:
-    """What the rounds of one process share."""
-
-    searcher: Searcher
-    observation: Observation
-    exposure: "Exposure | None"
-
-
-def open_bench(search: Search) -> Bench:
-    searcher = search.open()
-    exposure = searcher.fit.exposure if searcher.fit else exposure_of(searcher.index, search.inputs)
-    return Bench(searcher, observe(searcher.index), exposure)
-
-
-@dataclass(frozen=True)
 class Rounds:
     """The job of `inject` for steady sources."""
 
-    search: Search
+    search: Repeat
     population: Population
-    backdrop: Backdrop
+    maps: FieldMaps
     seed: int
 
-    def prepare(self) -> Bench:
-        return open_bench(self.search)
+    def prepare(self) -> Observation:
+        return observe(self.search.dataset)
 
-    def run(self, bench: Bench, number: int) -> Arrays:
-        sources, photons = self.draw(bench, number)
-        rows = bench.searcher.near(photons, sources["ra"], sources["dec"])
-        return sources | recovered(sources, rows, judge(sources, rows, self.backdrop.sources))
+    def run(self, observation: Observation, number: int) -> Arrays:
+        sources, photons = self.draw(observation, number)
+        rows = self.search.near(photons, sources["ra"], sources["dec"])
+        return sources | recovered(sources, rows, judge(sources, rows, self.maps.sources))
 
-    def draw(self, bench: Bench, number: int) -> tuple[Arrays, Arrays]:
+    def draw(self, observation: Observation, number: int) -> tuple[Arrays, Arrays]:
         """A round's sources, and their photons."""
         rng = generator(self.seed, number)
-        sources, exposure = self.choose(rng, bench)
-        self.set_brightness(rng, bench, sources, exposure, self.threshold(sources))
+        sources, exposure = self.choose(rng, observation)
+        self.set_brightness(rng, observation, sources, exposure, self.threshold(sources))
         owner = np.repeat(np.arange(len(sources["ra"])), rng.poisson(sources["counts"]))
-        return sources, emit(rng, bench, sources, exposure, {"source": owner})
+        return sources, emit(rng, observation, sources, exposure, {"source": owner})
 
-    def choose(self, rng: np.random.Generator, bench: Bench) -> tuple[Arrays, Floats | None]:
+    def choose(self, rng: np.random.Generator, observation: Observation) -> tuple[Arrays, Floats | None]:
         """Positions and indices, and the exposure there. Places that an exposure map misses get no source."""
-        field, backdrop = self.search.field, self.backdrop
-        anchor = placing.somewhere(rng, field, backdrop.nside, backdrop.arrays["pixels"])
+        field, maps = self.search.dataset.field, self.maps
+        anchor = placing.somewhere(rng, field, maps.nside, maps.arrays["pixels"])
         ra, dec = placing.place(rng, field, self.population.grid, anchor)
         exposure = None
-        if bench.exposure is not None:
-            exposure = bench.exposure.at(ra, dec, bin_energies(bench.observation.edges))
+        if observation.dataset.exposure is not None:
+            exposure = observation.dataset.exposure.at(ra, dec, bin_energies(observation.edges))
             seen = exposure.sum(axis=(1, 2)) > 0
             ra, dec, exposure = ra[seen], dec[seen], exposure[seen]
         return {"ra": ra, "dec": dec, "index": self.population.index.draw(rng, len(ra))}, exposure
 
     def threshold(self, sources: Arrays) -> Floats:
         """About the photons that each source needs."""
-        background = self.backdrop.ln_background(sources["ra"], sources["dec"])
-        return np.exp(self.backdrop.rough_threshold(background, sources["index"]))
+        background = self.maps.ln_background(sources["ra"], sources["dec"])
+        return np.exp(self.maps.rough_threshold(background, sources["index"]))
 
     def set_brightness(
-        self, rng: np.random.Generator, bench: Bench, sources: Arrays, exposure: Floats | None, around: Floats
+        self,
+        rng: np.random.Generator,
+        observation: Observation,
+        sources: Arrays,
+        exposure: Floats | None,
+        around: Floats,
     ) -> None:
         """Add ``counts``, and with an exposure ``flux``."""
         flux, counts, size = self.population.flux, self.population.counts, len(around)
@@ -102,9 +88,7 @@ class Rounds:
                 counts.draw(rng, size) if counts else around * AROUND_THRESHOLD.draw(rng, size)
             )
         if exposure is not None:
-            per_flux = (exposure.sum(axis=1) * power_laws(bench.observation.edges, sources["index"])).sum(
-                axis=1
-            )
+            per_flux = (exposure.sum(axis=1) * power_laws(observation.edges, sources["index"])).sum(axis=1)
             sources["flux"] = sources["counts"] / per_flux if flux is None else flux.draw(rng, size)
             sources.setdefault("counts", sources["flux"] * per_flux)
         if not sources["counts"].sum() <= MOST_PHOTONS:
@@ -115,32 +99,36 @@ class Rounds:
 
 
 def emit(
-    rng: np.random.Generator, bench: Bench, sources: Arrays, exposure: Floats | None, given: Arrays
+    rng: np.random.Generator,
+    observation: Observation,
+    sources: Arrays,
+    exposure: Floats | None,
+    given: Arrays,
 ) -> Arrays:
     """The photons that land in the field, with the columns `given` of each, ``source`` among them.
 
     Their numbers become the sources' ``n_injected``.
     """
-    observation, index, owner = bench.observation, bench.searcher.index, given["source"]
+    dataset, owner = observation.dataset, given["source"]
     direction, (energy, cos_theta) = np.empty((len(owner), 3)), np.empty((2, len(owner)))
     kind = np.empty(len(owner), np.intp)
     if len(owner):
         emission = fold(
-            index.response, observation.edges, power_laws(observation.edges, sources["index"]), exposure
+            dataset.response, observation.edges, power_laws(observation.edges, sources["index"]), exposure
         )
         centres = lonlat_to_vector(sources["ra"], sources["dec"])
         for cell, rows in by_cell(cell_of(sources["ra"], sources["dec"])[owner]):
             drawn = draw_photons(rng, observation.in_cell(emission, cell), owner[rows], centres[owner[rows]])
             direction[rows], energy[rows], cos_theta[rows] = drawn.direction, drawn.energy, drawn.cos_theta
             kind[rows] = drawn.kind
-    bits = np.array(index.response.type_bits)[kind] * (rng.random(len(owner)) >= observation.no_type)
+    bits = np.array(dataset.response.type_bits)[kind] * (rng.random(len(owner)) >= observation.no_type)
     photons = observation.columns(rng, vector_to_lonlat(direction), energy, cos_theta, bits) | given
-    inside = index.selection.coverage.contains(photons["ra"], photons["dec"])
+    inside = dataset.selection.coverage.contains(photons["ra"], photons["dec"])
     sources["n_injected"] = np.bincount(owner[inside], minlength=len(sources["ra"]))
     return {name: column[inside] for name, column in photons.items()}
 
 
-def judge(sources: Arrays, rows: Any, real: Arrays) -> np.ndarray:
+def judge(sources: Arrays, rows: Table, real: Arrays) -> np.ndarray:
     """The row that stands for each injected source, or −1.
 
     A row that a real source explains goes to an injected one only if that has more photons.
@@ -155,7 +143,7 @@ def judge(sources: Arrays, rows: Any, real: Arrays) -> np.ndarray:
     return np.where(new >= 0, new, np.where(sources["n_injected"] > rival[closest], closest, -1))
 
 
-def recovered(sources: Arrays, rows: Any, verdict: np.ndarray) -> Arrays:
+def recovered(sources: Arrays, rows: Table, verdict: np.ndarray) -> Arrays:
     """What the search measured of each source; NaN where it found none."""
     names = {"ts": "ts", "ra": "ra_found", "dec": "dec_found", "r95": "r95", "n_source": "counts_found"}
     names |= {"index": "index_found", "flux": "flux_found"}

@@ -5,7 +5,7 @@ It only sets the scale: where to inject by default, and the axis along which the
 
 import numpy as np
 
-from ..indexing.indexed import Indexed
+from ..datasets.dataset import Dataset
 from ..response.drawing import bin_energies
 from ..sky.frames import Floats
 
@@ -19,9 +19,9 @@ _RINGS = np.r_[0, np.geomspace(0.04, 1, 8)]
 _BINS_PER_DECADE = 3
 
 
-def threshold_table(index: Indexed, method: str, min_ts: float) -> Floats:
+def threshold_table(dataset: Dataset, method: str, min_ts: float) -> Floats:
     """ln of the photons at which a source's expected TS is `min_ts`, by (`LN_BACKGROUNDS`, `INDICES`)."""
-    selection, response = index.selection, index.response
+    selection, response = dataset.selection, dataset.response
     bins = int(np.ceil(_BINS_PER_DECADE * np.log10(selection.emax / selection.emin))) + 1
     edges = np.geomspace(selection.emin, selection.emax, bins + 1)
     energies, kinds = bin_energies(edges), np.arange(len(response.types))[:, None]
@@ -30,7 +30,7 @@ def threshold_table(index: Indexed, method: str, min_ts: float) -> Floats:
     in_ring = -np.diff(response.psf.outside(chords, energies[:, None], kinds[..., None]))
     ring_area = np.pi * np.diff(np.degrees(chords) ** 2)
     area = response.area.mean(energies) + 1e-9
-    real = np.histogram(index.column("energy")[:: len(index) // 200_000 + 1], edges)[0] + 0.3
+    real = np.histogram(dataset.column("energy")[:: len(dataset) // 200_000 + 1], edges)[0] + 0.3
     glow = (real / real.sum() * area / area.sum(axis=0))[..., None] * ring_area
 
     table = np.empty((len(LN_BACKGROUNDS), len(INDICES)))

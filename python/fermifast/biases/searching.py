@@ -1,25 +1,24 @@
 """The search of `detect`, in a form that tasks can repeat on changed photons."""
 
-from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import ArrayLike
 
 from .. import _core
-from ..indexing.indexed import Indexed
-from ..indexing.options import PhotonInput
-from ..indexing.tree import Arrays, Sky, build_tree
+from ..datasets.dataset import Dataset
+from ..datasets.field import pixel_size
+from ..indexing.tree import Arrays, Sky
 from ..runtime import thread_count
 from ..search import deep, flat
-from ..search.deep_table import deep_table
-from ..search.field import Field, field_of, pixel_size
-from ..search.methods import open_for
+from ..search.deep_table import catalogue
+from ..search.methods import default_nside, search_settings
 from ..sky.frames import Floats
-from ..tasks.fitted import FittedModel, for_workers
+from ..sky.neighbours import Rows, floats, nearest, one_to_one, take
 from ..tasks.running import Runner
-from ..tasks.shared_index import SharedIndex
 
 # A flat search near a place looks at the peaks within this many degrees, or within two pixels.
 FLAT_REACH = 0.7
@@ -27,183 +26,110 @@ FLAT_REACH = 0.7
 MATCH_RADIUS, MATCH_ERRORS, MATCH_LIMIT = 0.2, 1.5, 1.0
 
 
-@dataclass(frozen=True)
-class Search:
-    """The settings of a search. `model` is the deep fit of the real photons, where the run needs one."""
+def search_meta(dataset: Dataset, method: str, min_ts: float, nside: int | None) -> dict[str, Any]:
+    """The settings of a search, as its outputs store them."""
+    nside = nside or default_nside(method, dataset.field)
+    dataset.field.check_size(nside)
+    return search_settings(method, min_ts, nside)
 
-    photons: SharedIndex
+
+@dataclass(frozen=True)
+class Repeat:
+    """The settings of `detect`, to be applied again. Searches give catalogue rows, unsorted and unnamed.
+
+    `fit` is the fitted sky of the real photons, where the run needs one.
+    """
+
+    dataset: Dataset
     method: str
-    field: Field
-    inputs: deep.Inputs
     min_ts: float
     nside: int
-    model: FittedModel | None
-    meta: dict[str, Any]
-
-    def open(self) -> "Searcher":
-        return Searcher(self, self.photons.open(), None if self.model is None else self.model.open())
-
-
-def default_nside(method: str, field: Field) -> int:
-    """The grid that `detect` scans."""
-    return deep.DEFAULT_NSIDE if method == "deep" else flat.default_nside(field)
-
-
-def begin_search(
-    tasks: Runner,
-    photons: PhotonInput,
-    options: Mapping[str, Any],
-    settings: Mapping[str, Any],
-    *,
-    method: str,
-    min_ts: float,
-    nside: int | None,
-    region: Any,
-    no_edges: bool,
-    inputs: deep.Inputs,
-    needs_glow: bool = False,
-    keep: Iterable[str] = (),
-    check: Callable[[Indexed, dict[str, Any]], None] | None = None,
-) -> Search:
-    """Open the photons, take up the checkpoint, and fit the real sky.
-
-    `settings` are the command's own. `check` is called with the index and all the settings before long work.
-    """
-    index = open_for(method, photons, options, keep)
-    field = field_of(index, region, no_edges)
-    nside = nside or default_nside(method, field)
-    field.check_size(nside)
-    meta = (
-        {"METHOD": method, "MIN_TS": min_ts, "NSIDE": nside} | field.meta() | inputs.meta() | dict(settings)
-    )
-    if check is not None:
-        check(index, index.meta() | meta)
-    shared = tasks.begin(index, meta | {"spacecraft": index.options.get("spacecraft")})
-    model = None
-    if needs_glow:
-        # The glow of the whole field, with the sources that `detect` finds by default taken out.
-        model = FittedModel.make(tasks, shared, field_of(index, None, no_edges), inputs)
-    elif method == "deep":
-        model = FittedModel.make(tasks, shared, field, inputs, min_ts, nside)
-    return Search(shared, method, field, for_workers(inputs), min_ts, nside, model, index.meta() | meta)
-
-
-@dataclass(frozen=True)
-class Searcher:
-    """A search with its photons open. Each method returns catalogue rows, in no order and without names."""
-
-    search: Search
-    index: Indexed
     fit: deep.Fit | None
+
+    @classmethod
+    def begin(
+        cls, tasks: Runner, dataset: Dataset, meta: Mapping[str, Any], needs_background: bool = False
+    ) -> "Repeat":
+        """Take up the checkpoint, and fit the real sky. `meta` is `search_meta` and the command's own."""
+        method, min_ts, nside = meta["METHOD"], meta["MIN_TS"], meta["NSIDE"]
+        tasks.begin(dataset, {**meta, "spacecraft": dataset.options.get("spacecraft")})
+        fit = None
+        if needs_background:
+            # That of the whole field, with the sources that `detect` finds by default taken out.
+            fit = tasks.fit_sky(dataset.within(None))
+        elif method == "deep":
+            fit = tasks.fit_sky(dataset, min_ts, nside)
+        return cls(dataset, method, min_ts, nside, fit)
 
     def real(self) -> Table:
         """The sources of the real photons."""
-        if self.search.method == "flat":
-            return self.anew(self.index.sky(), [])[0]
+        if self.method == "flat":
+            return self._scanned(self.dataset.sky())
         assert self.fit is not None
-        return self._measured(self.fit)
+        return catalogue(self.fit, self.min_ts)
 
-    def anew(self, sky: Sky, energies: list[np.ndarray]) -> tuple[Table, deep.Fit | None]:
-        """A whole search of other photons, from the beginning. `energies` has a column for each tree."""
-        search = self.search
-        if search.method == "flat":
-            return self._peaks(sky, flat.scan(sky, search.field, search.nside)), None
+    def anew(self, sky: Sky, energy: np.ndarray) -> tuple[Table, deep.Fit | None]:
+        """A whole search of other photons, from the beginning."""
+        if self.method == "flat":
+            return self._scanned(sky), None
         assert self.fit is not None
-        model = _core.blank_model(self.fit.model, sky, energies, thread_count())
-        # Fluxes would be thrown away, and their bands take time.
-        fit = replace(self.fit, sky=sky, field=search.field, model=model, exposure=None)
-        fit.search(search.min_ts, search.nside)
-        return self._measured(fit), fit
+        fit = self.fit.anew(self.dataset, sky, energy, self.min_ts, self.nside)
+        return catalogue(fit, self.min_ts), fit
 
     def near(self, added: Arrays, ra: Floats, dec: Floats) -> Table:
         """The search of the real photons and some more, within a degree or so of some places."""
-        if self.search.method == "flat":
-            return self._peaks_near(self._sky_with(added), ra, dec)
+        if self.method == "flat":
+            return self._peaks_near(self.dataset.sky().with_added(added), ra, dec)
         fit = self.refitted(added, ra, dec)
-        _core.keep_near(fit.model, ra, dec, MATCH_LIMIT)
-        return self._measured(fit)
+        fit.keep_near(ra, dec, MATCH_LIMIT)
+        return catalogue(fit, self.min_ts)
 
     def refitted(self, added: Arrays, ra: Floats, dec: Floats) -> deep.Fit:
-        """A copy of the model after that search. It puts the columns of `added` in tree order."""
+        """A copy of the fit after that search."""
         assert self.fit is not None
-        search, sky, threads = self.search, self._sky_with(added), thread_count()
-        model = self.fit.model.with_added(sky, added["energy"], threads) if len(added["ra"]) else self._copy()
-        model.search_near(sky, ra, dec, search.nside, search.min_ts, threads)
-        return replace(self.fit, sky=sky, model=model)
+        return self.fit.with_added(added, ra, dec, self.min_ts, self.nside)
 
     def ts_at(self, sky: Sky, fit: deep.Fit | None, ra: Floats, dec: Floats) -> Floats:
         """The TS of a source at each position; 0 for a deficit."""
         if not len(ra):
             return np.empty(0)
         if fit is None:
-            values = flat.named_statistics(flat.statistics(sky, self.search.field, ra, dec))
+            values = flat.named_statistics(flat.statistics(sky, self.dataset.field, ra, dec))
             return np.where(values["a_psf"] > 0, values["ts"], 0).astype(float)
-        return np.asarray(replace(fit, exposure=None).probe(ra, dec, refine=False).arrays()["ts"], float)
+        return floats(fit.probe(ra, dec, bands=False).arrays()["ts"])
 
-    def _sky_with(self, added: Arrays) -> Sky:
-        sky = self.index.sky()
-        return Sky(sky.psf, (*sky.trees, build_tree(sky.psf, added))) if len(added["ra"]) else sky
-
-    def _copy(self) -> _core.Model:
-        assert self.search.model is not None
-        return self.search.model.open().model
-
-    def _measured(self, fit: deep.Fit) -> Table:
-        table = deep_table(fit, fit.measure(self.search.min_ts))
-        inside = self.search.field.searched.contains(table["ra"], table["dec"])
-        return table[(table["ts"] > self.search.min_ts) & inside]
+    def _scanned(self, sky: Sky) -> Table:
+        return self._peaks(sky, flat.scan(sky, self.dataset.field, self.nside))
 
     def _peaks(self, sky: Sky, found: flat.SkyMap) -> Table:
-        table = flat.catalogue(sky, self.search.field, found, self.search.min_ts, holes=False, refine=True)
-        table["n_source"] = table["a_psf"] * table["n_photons"] / self.index.containment
+        table = flat.catalogue(sky, self.dataset.field, found, self.min_ts, holes=False, refine=True)
+        table["n_source"] = table["a_psf"] * table["n_photons"] / self.dataset.containment
         return table
 
     def _peaks_near(self, sky: Sky, ra: Floats, dec: Floats) -> Table:
-        field, nside, threads = self.search.field, self.search.nside, thread_count()
+        field, nside, threads = self.dataset.field, self.nside, thread_count()
         reach = max(FLAT_REACH, 2 * pixel_size(nside))
         # A peak must beat all its neighbours, so those are scanned too.
         grid = _core.grid_near(nside, ra, dec, reach + 1.6 * pixel_size(nside))
         signed_ts = _core.flat_map(sky, field.edges, grid, field.coverage, threads, None)
         table = self._peaks(sky, flat.SkyMap(nside, grid, signed_ts))
-        return table[nearest(table["ra_grid"], table["dec_grid"], ra, dec)[1] < reach]
+        return table[nearest(table["ra_grid"], table["dec_grid"], ra, dec)[1][:, 0] < reach]
 
 
-def nearest(ra: Any, dec: Any, other_ra: Any, other_dec: Any) -> tuple[np.ndarray, Floats]:
-    """For each position, the number of the nearest other one and the angle to it; −1 and infinity if none."""
-    numbers, angles = _core.nearest(
-        floats(ra), floats(dec), floats(other_ra), floats(other_dec), 1, thread_count()
-    )
-    return numbers[:, 0], angles[:, 0]
-
-
-def floats(values: Any) -> Floats:
-    """A column as the core takes it."""
-    return np.ascontiguousarray(values, float)
-
-
-def match_radius(r95: Any) -> Floats:
+def match_radius(r95: ArrayLike) -> Floats:
     """How far a row with this error radius may lie from the source that it stands for."""
     return np.clip(MATCH_ERRORS * np.nan_to_num(floats(r95)), MATCH_RADIUS, MATCH_LIMIT)
 
 
-def counterparts(ra: Any, dec: Any, rows: Any, radius: Any) -> np.ndarray:
+def counterparts(ra: Floats, dec: Floats, rows: Table, radius: Floats | float) -> Rows:
     """For each position, the number of its row, or −1. One to one, closest pairs first.
 
     A pair must lie within the row's `match_radius`, or within the position's `radius`.
     """
-    first, second, angle = _core.pairs_within(
-        floats(ra), floats(dec), floats(rows["ra"]), floats(rows["dec"]), MATCH_LIMIT, thread_count()
-    )
-    close = angle < np.maximum(match_radius(rows["r95"])[second], np.broadcast_to(radius, len(ra))[first])
-    order = np.flatnonzero(close)[np.argsort(angle[close], kind="stable")]
-    found, taken = np.full(len(ra), -1), set()
-    for position, row in zip(first[order].tolist(), second[order].tolist(), strict=True):
-        if found[position] < 0 and row not in taken:
-            found[position] = row
-            taken.add(row)
-    return found
+    ours, theirs = np.reshape(radius, (-1, 1)), match_radius(rows["r95"])
+    return one_to_one(ra, dec, rows["ra"], rows["dec"], lambda near: np.maximum(theirs[near], ours))[0]
 
 
-def pick(values: Any, rows: np.ndarray) -> Floats:
+def pick(values: ArrayLike, rows: np.ndarray) -> Floats:
     """The values at some rows, and NaN for row −1."""
-    return np.append(floats(values), np.nan)[rows]
+    return take(floats(values), rows)

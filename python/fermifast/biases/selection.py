@@ -16,8 +16,8 @@ from ..search.columns import column
 from ..search.deep_table import FLUX
 from ..sky.frames import Floats, icrs_to_galactic
 from ..sky.region import parse_region
-from .backdrop import Backdrop, evenly
 from .curve import Features, fit_curve, height, ln_counts_at
+from .field_maps import FieldMaps, evenly
 from .recovery import bias_table, scatter_curve
 from .selection_file import read_selection, write_selection
 from .timing import chance_of_a_flare
@@ -49,7 +49,7 @@ class SelectionFunction:
         meta, self.trials = trials.meta, trials
         coverage = parse_region(meta["COVERAGE"])
         searched = coverage.intersection(parse_region(meta.get("REGION", "all-sky")))
-        self._backdrop = Backdrop(arrays, coverage, searched, meta["RADIUS"])
+        self._maps = FieldMaps(arrays, coverage, searched, meta["RADIUS"])
         self._traits = [name for name in ("index", "duty", "flare_length") if name in trials.colnames]
         used = np.asarray(trials["counts"] > 0)
         if self.is_variable:
@@ -58,7 +58,7 @@ class SelectionFunction:
         self._injected = {name: values[used] for name, values in every.items()}
         if not used.any():
             raise InputError("no injected source had photons to expect; add rounds, or raise the duty cycle")
-        seen = self._injected | {"ln_background": self._backdrop.ln_background(*self._place(self._injected))}
+        seen = self._injected | {"ln_background": self._maps.ln_background(*self._place(self._injected))}
         self._limits = {name: (values.min(), values.max()) for name, values in seen.items()}
         if "coefficients" not in arrays:
             self._fit(every, used)
@@ -67,7 +67,7 @@ class SelectionFunction:
 
     def _fit(self, every: Sources, used: np.ndarray) -> None:
         """Fit the curve to new trials, and add what it says of each to their columns."""
-        trials, arrays = self.trials, self._backdrop.arrays
+        trials, arrays = self.trials, self._maps.arrays
         with np.errstate(divide="ignore"):
             ln_counts = np.log(np.asarray(trials["counts"]))
         fitted = fit_curve(self._features(self._injected), ln_counts[used], np.asarray(trials["found"])[used])
@@ -87,7 +87,7 @@ class SelectionFunction:
     @property
     def has_flux(self) -> bool:
         """Whether the run had an exposure. Without one, brightness is in photons throughout."""
-        return self._backdrop.has_exposure
+        return self._maps.has_exposure
 
     @property
     def is_variable(self) -> bool:
@@ -105,7 +105,7 @@ class SelectionFunction:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write one FITS file, which needs no photons to be used."""
-        write_selection(path, self.trials, self._backdrop.arrays, overwrite)
+        write_selection(path, self.trials, self._maps.arrays, overwrite)
 
     def __call__(
         self, flux: Any = None, index: Any = None, ra: Any = None, dec: Any = None, **more: Any
@@ -173,16 +173,16 @@ class SelectionFunction:
         Whatever is left out takes the middle of what was injected.
         """
         traits = self.typical | {name: v for name, v in ({"index": index} | more).items() if v is not None}
-        pixels, ra, dec = self._backdrop.pixels()
+        pixels, ra, dec = self._maps.pixels()
         values = self.sensitivity(ra, dec, probability=probability, **traits)
         table = Table({"pixel": pixels, "ra": ra * u.deg, "dec": dec * u.deg})
         table["sensitivity"] = column(values.value, f"Found with probability {probability:g}", values.unit)
         keys = {"index": "MAPINDEX", "duty": "MAPDUTY", "flare_length": "MAPFLARE"}
-        table.meta = {**self.trials.meta, "NSIDE": self._backdrop.nside, "MAPPROB": probability}
+        table.meta = {**self.trials.meta, "NSIDE": self._maps.nside, "MAPPROB": probability}
         table.meta |= {keys[name]: float(_convert(name, value)) for name, value in traits.items()}
         if output is not None:
             columns = {"SENSITIVITY": values.astype(np.float32) if self.has_flux else values.value}
-            write_map(output, self._backdrop.nside, pixels, columns, table.meta, overwrite)
+            write_map(output, self._maps.nside, pixels, columns, table.meta, overwrite)
         return table
 
     def coverage(
@@ -206,7 +206,7 @@ class SelectionFunction:
             The area then includes the sources that scatter to that flux (Eddington bias), and can exceed
             the sky's.
         """
-        _, ra, dec = self._backdrop.pixels()
+        _, ra, dec = self._maps.pixels()
         wanted = np.abs(icrs_to_galactic(ra, dec)[1]) >= u.Quantity(min_latitude, u.deg).value
         wanted &= True if region is None else parse_region(region).contains(ra, dec)
         rows = np.flatnonzero(wanted)[evenly(int(wanted.sum()), AREA_SAMPLES)]
@@ -233,7 +233,7 @@ class SelectionFunction:
                 if scattered is not None:
                     p = p * np.interp(ln_counts - predictors[0], *scattered, left=0)
                 areas[some] = (ceiling * p).mean(axis=1)
-        return areas.reshape(shape) * (self._backdrop.searched.area * wanted.mean()) * u.deg**2
+        return areas.reshape(shape) * (self._maps.searched.area * wanted.mean()) * u.deg**2
 
     def bias(self) -> Table:
         """Bias and scatter of the recovered flux, index and position, by brightness over the threshold."""
@@ -285,7 +285,7 @@ class SelectionFunction:
     def _ln_exposure(self, sources: Sources) -> Floats:
         if not self.has_flux:
             return np.zeros(len(sources["ra"]))
-        return self._backdrop.ln_exposure(*self._place(sources), sources["index"])
+        return self._maps.ln_exposure(*self._place(sources), sources["index"])
 
     def _ln_counts(self, sources: Sources) -> Floats:
         with np.errstate(divide="ignore"):
@@ -295,7 +295,7 @@ class SelectionFunction:
 
     def _ceiling(self, sources: Sources) -> Floats:
         """What no brightness makes up for: a source must lie in the searched sky, and flare at least once."""
-        ceiling = self._backdrop.searched.contains(*self._place(sources)).astype(float)
+        ceiling = self._maps.searched.contains(*self._place(sources)).astype(float)
         if self.is_variable:
             duration = self.trials.meta["TMAX"] - self.trials.meta["TMIN"]
             ceiling *= chance_of_a_flare(sources["duty"], sources["flare_length"], duration)
@@ -303,24 +303,24 @@ class SelectionFunction:
 
     def _features(self, sources: Sources) -> Features:
         """Part of the stored format: a change here needs a new version of it."""
-        backdrop, place, index = self._backdrop, self._place(sources), sources["index"]
-        ln_background, (wide, close) = backdrop.ln_background(*place), backdrop.crowding(*place).T
+        maps, place, index = self._maps, self._place(sources), sources["index"]
+        ln_background, (wide, close) = maps.ln_background(*place), maps.crowding(*place).T
 
         def centred(name: str, values: Floats, scale: Any = np.asarray) -> Floats:
             return scale(np.clip(values, *self._limits[name])) - scale(self._limits[name]).mean()
 
         g, b = centred("index", index), centred("ln_background", ln_background) / 2
         plane = 1 / (1 + np.abs(icrs_to_galactic(*place)[1]) / 3)
-        edge = np.exp(-np.abs(backdrop.coverage.edge_distance(*place)) / (0.3 * backdrop.radius))
+        edge = np.exp(-np.abs(maps.coverage.edge_distance(*place)) / (0.3 * maps.radius))
         wide, close, one = np.tanh(wide / 4) * 2, np.tanh(close / 4) * 2, np.ones(len(index))
         middle = [one, g, g * g, b, b * b, g * b, plane, edge, wide, wide * wide, close, g * wide]
         steepness, bend, top = [one, g, b, wide], [one, b], [one, plane, wide, close, g]
         if not self.is_variable:
-            ln_rough = backdrop.rough_threshold(ln_background, index)
+            ln_rough = maps.rough_threshold(ln_background, index)
         else:
             meta, duty, length = self.trials.meta, sources["duty"], sources["flare_length"]
             duration = meta["TMAX"] - meta["TMIN"]
-            ln_rough = backdrop.rough_flare_threshold(ln_background, sources, meta["WINDOW_S"], duration)
+            ln_rough = maps.rough_flare_threshold(ln_background, sources, meta["WINDOW_S"], duration)
             d, t = centred("duty", duty, np.log) / 2, centred("flare_length", length, np.log) / 2
             # A source with many flares has many chances.
             chances = np.log1p(duty * duration / length) / 2

@@ -5,14 +5,12 @@ from typing import Any
 
 from astropy.table import Table
 
+from ..datasets.dataset import Dataset
 from ..errors import InputError
-from ..indexing.indexed import Indexed
+from ..io.inputs import TableInput
 from ..io.tables import table_label
 from ..runtime import status
-from ..search.deep import Inputs
-from ..search.field import Field
 from . import false_alarms, null_skies
-from .searching import default_nside
 
 # Left to itself, `detect` searches skies enough to hold about so many false sources, within these limits.
 WANTED_PEAKS, SKIES_RANGE = 10, (3, 20)
@@ -21,7 +19,7 @@ WANTED_PEAKS, SKIES_RANGE = 10, (3, 20)
 class FalseAlarms:
     """The null skies of one `detect`. Its options are checked, and any file is read, at once."""
 
-    def __init__(self, null: Any, max_false: float | None, min_ts: float | None) -> None:
+    def __init__(self, null: TableInput | None, max_false: float | None, min_ts: float | None) -> None:
         if max_false is not None and min_ts is not None:
             raise InputError("give --min-ts or --max-false, not both")
         if max_false is not None and not 0 < max_false < math.inf:
@@ -29,21 +27,18 @@ class FalseAlarms:
         self._max_false, self._label = max_false, table_label(null, "null")
         self._counts = None if null is None else false_alarms.read_counts(null)
 
-    def threshold(
-        self, index: Indexed, method: str, field: Field, nside: int | None, inputs: Inputs
-    ) -> float | None:
+    def threshold(self, dataset: Dataset, method: str, nside: int) -> float | None:
         """The threshold that `max_false` allows; None without it."""
-        nside = nside or default_nside(method, field)
         if self._counts is None:
             assert self._max_false is not None
             low, high = SKIES_RANGE
             skies = max(low, math.ceil(min(WANTED_PEAKS / self._max_false, high)))
             status(f"searching {skies} null skies for the threshold")
-            where: dict[str, Any] = {"region": field.region, "no_edges": "NO_EDGES" in field.meta()}
+            where: dict[str, Any] = {"region": dataset.region, "no_edges": dataset.no_edges}
             self._counts = null_skies.null(
-                index, method=method, nside=nside, skies=skies, **where, **inputs.given()
+                dataset, method=method, nside=nside, skies=skies, **where, **dataset.inherited_options
             )
-        meta = index.meta() | field.meta() | {"METHOD": method, "NSIDE": nside}
+        meta = dataset.meta() | {"METHOD": method, "NSIDE": nside}
         false_alarms.check_same_search(self._counts.meta, meta, self._label)
         if self._max_false is None:
             return None

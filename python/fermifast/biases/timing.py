@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..indexing.indexed import Indexed
+from ..datasets.dataset import Dataset
 from ..io.times import MAX_MET_S
 from ..photons import gti
 from ..response.livetime import SpacecraftExposure
@@ -58,18 +58,18 @@ def _after(good_time: Floats, elapsed: Floats) -> Floats:
     return np.minimum(good_time[row, 0] + (elapsed - before[row]), good_time[row, 1])
 
 
-def clock_of(index: Indexed, rows: np.ndarray | slice = slice(None)) -> Clock:
+def clock_of(dataset: Dataset, rows: np.ndarray | slice = slice(None)) -> Clock:
     """Read the exposure's course off the times of the real photons, or of some `rows` of them."""
-    good_time = index.selection.gti
+    good_time = dataset.selection.gti
     assert good_time is not None
-    times = index.column("time")[rows]
+    times = dataset.column("time")[rows]
 
     def knots(some: Floats) -> Floats:
         steps = len(some) // PHOTONS_PER_STEP
         inner = np.sort(some)[np.arange(1, steps) * len(some) // max(steps, 1)]
         return np.r_[0, gti.overlap(good_time, good_time[0, 0], inner), gti.duration(good_time)]
 
-    cells = by_cell(cell_of(index.column("ra")[rows], index.column("dec")[rows]))
+    cells = by_cell(cell_of(dataset.column("ra")[rows], dataset.column("dec")[rows]))
     quantiles = {cell: knots(times[members]) for cell, members in cells if len(members) >= LEAST_PHOTONS}
     return Clock(good_time, quantiles, knots(times[:: len(times) // 1_000_000 + 1]))
 

@@ -22,13 +22,12 @@ from .printing import print_table
 @options.no_edges
 @click.option("--holes", is_flag=True, help="flat: list deficits too.")
 @click.option("--no-refine", is_flag=True, help="flat: leave positions on the grid.")
-@click.option("--glow", metavar="FILE", help="deep: write the fitted background, as a HEALPix cube.")
+@click.option(
+    "--save-background", metavar="FILE", help="deep: write the fitted diffuse background, as a HEALPix cube."
+)
+@click.option("--glow", metavar="FILE", help="An older name of --save-background.")
 @click.option("--extra-rounds", type=click.IntRange(0), help="deep: rounds to add after the fit has settled.")
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.running
 def command(**arguments: Any) -> None:
     """Find the sources in PHOTONS: FT1 files, folders, @lists, CSV tables or a saved index."""

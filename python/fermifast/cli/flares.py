@@ -34,11 +34,7 @@ COLUMNS = {
 @click.option("--match", metavar="REFERENCE", help="Add the counterparts in this catalogue.")
 @options.region
 @options.no_edges
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.tasks
 @options.running
 def command(**arguments: Any) -> None:

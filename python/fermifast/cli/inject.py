@@ -37,11 +37,7 @@ BIAS_COLUMNS = {
 @options.seed
 @options.method
 @options.search
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.tasks
 @options.running
 def command(**arguments: Any) -> None:

@@ -28,11 +28,7 @@ COLUMNS = {
 @click.option("--false-alarm", type=float, help="Chance that blocks split a steady source. Default: 0.05.")
 @click.option("--plot", metavar="FILE", help="Draw the light curves: .png, .svg or .pdf.")
 @options.no_edges
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.running
 def command(**arguments: Any) -> None:
     """Measure the brightness of given positions against time."""

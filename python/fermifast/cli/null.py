@@ -31,11 +31,7 @@ SHOWN = (20, 25, 30, 35, 40, 43, 50)
 @click.option("--nside", type=int, help="As for detect.")
 @options.region
 @options.no_edges
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.tasks
 @options.running
 def command(**arguments: Any) -> None:

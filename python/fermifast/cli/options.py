@@ -50,8 +50,14 @@ def output(description: str, required: bool = False) -> Decorator:
 
 
 photons = click.argument("photons", nargs=-1, required=True)
-positions = click.option(
-    "--positions", metavar="FILE", required=True, help="A table or text file of positions."
+positions = _group(
+    click.option("--positions", metavar="FILE", help="A table or text file of positions."),
+    click.option(
+        "--target",
+        metavar="NAME|RA,DEC",
+        multiple=True,
+        help="In place of --positions; may be repeated. A name is looked up in --known, --model or 4FGL.",
+    ),
 )
 quiet = click.option("-q", "--quiet", is_flag=True, help="Print no progress and no notices.")
 running = _group(click.option("--threads", type=int, help="Default: one per core."), quiet)
@@ -105,7 +111,7 @@ exposure = _group(
         "--exposure", metavar="FILE", multiple=True, help="Exposure map (WCS or HEALPix), for fluxes."
     ),
 )
-diffuse = _group(
+model = _group(
     click.option("--diffuse", metavar="FILE", help="The LAT team's Galactic diffuse cube."),
     click.option(
         "--isotropic",
@@ -114,7 +120,20 @@ diffuse = _group(
         callback=lambda _context, _option, files: files[0] if len(files) == 1 else files,
         help="The LAT team's isotropic spectrum. Repeat it to give one for each event type.",
     ),
+    click.option(
+        "--known",
+        metavar="CATALOG",
+        help="Sources to start from: a LAT catalogue, an XML model or one of ours. 4fgl is the fetched one.",
+    ),
+    click.option(
+        "--templates",
+        metavar="DIR",
+        help="Their spatial templates. Default: the fetched ones, $LATEXTDIR, or the catalogue's folder.",
+    ),
+    click.option("--model", metavar="FILE", help="Start from a saved sky, in place of --known."),
+    click.option("--no-dispersion", is_flag=True, help="Leave out energy dispersion."),
 )
+dataset = _group(cuts, response, containment, exposure, model)
 
 seed = click.option("--seed", type=int, help="Default: 0.")
 search = _group(

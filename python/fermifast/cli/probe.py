@@ -15,11 +15,7 @@ from .printing import print_table
 @options.method
 @click.option("--refine", is_flag=True, help="Move each position to the nearest maximum.")
 @options.no_edges
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.running
 def command(**arguments: Any) -> None:
     """Measure a source, or an upper limit, at given positions."""

@@ -19,10 +19,7 @@ from .printing import SOURCE_COLUMNS, print_table
 @click.option("--nside", type=int, help="As for detect.")
 @options.region
 @options.no_edges
-@options.cuts
-@options.response
-@options.containment
-@options.diffuse
+@options.dataset
 @options.tasks
 @options.running
 def command(**arguments: Any) -> None:

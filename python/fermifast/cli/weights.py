@@ -11,11 +11,7 @@ from . import options
 @options.photons
 @options.positions
 @options.output("A copy of the FT1 file, with a column of weights for each source.", required=True)
-@options.cuts
-@options.response
-@options.containment
-@options.exposure
-@options.diffuse
+@options.dataset
 @options.running
 def command(**arguments: Any) -> None:
     """Give each photon its probability of coming from a source, as pulsar timing needs."""

@@ -10,9 +10,10 @@ from astropy.table import Table
 
 from ..search.columns import column
 from ..sky.frames import Floats
+from ..sky.neighbours import Rows, nearest, take
 from ..sky.region import Region
 from .chance import false_positions, shared_field
-from .neighbours import LEAST_RADIUS, Rows, match, nearest, parse_radius, take
+from .neighbours import LEAST_RADIUS, match, parse_radius
 from .rank_sum import MIN_TO_RANK, Share, counted, rank_sum
 from .rayleigh import SeparationFit, fit_separations
 from .sources import Mask, Sources, load_sources

@@ -15,9 +15,10 @@ from ..io.tables import check_table_output, plain_meta, write_table
 from ..runtime import notice, running
 from ..search.columns import column
 from ..sky.frames import Floats, icrs_to_galactic
+from ..sky.neighbours import Rows, nearest, take
 from ..sky.region import ALL_SKY
 from .chance import false_positions, patch_around
-from .neighbours import LEAST_RADIUS, Rows, match, nearest, parse_radius, take
+from .neighbours import LEAST_RADIUS, match, parse_radius
 from .rank_sum import MIN_TO_RANK
 from .rayleigh import fit_separations
 from .sources import Sources, find_column, load_sources, numbers, setting, text_values

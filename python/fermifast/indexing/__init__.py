@@ -1,1 +1,1 @@
-"""The photon index: building it, saving it and asking it for photons."""
+"""The photon index: the options that select its photons, and building and validating its tree."""

@@ -4,26 +4,24 @@ from collections.abc import Mapping
 from typing import Any, TypedDict
 
 from ..io.atomic import PathLike
-
-# FT1 files, folders, @lists, saved indexes, tables or dicts of arrays, a list of those, or an Index.
-PhotonInput = Any
+from ..io.inputs import EnergyInput, FilesInput, IntervalsInput, PhaseInput, RegionInput, TimeInput
 
 
 class PhotonOptions(TypedDict, total=False):
     """See `fermifast.Index`."""
 
-    emin: Any
-    emax: Any
-    tmin: Any
-    tmax: Any
+    emin: EnergyInput | None
+    emax: EnergyInput | None
+    tmin: TimeInput | None
+    tmax: TimeInput | None
     zmax: float | None
     evclass: int | str | None
     evtype: int | str | None
-    coverage: Any
-    spacecraft: Any
+    coverage: RegionInput
+    spacecraft: FilesInput | None
     data_quality: str | None
-    phase: Any
-    gti: Any
+    phase: PhaseInput | None
+    gti: IntervalsInput | None
     irf: str | None
     caldb: PathLike | None
     psf_types: str | None
@@ -33,9 +31,9 @@ class PhotonOptions(TypedDict, total=False):
 RESPONSE_OPTIONS = ("irf", "caldb", "psf_types", "containment")
 
 
-def inherit(photons: PhotonInput, **given: Any) -> list[Any]:
+def inherit(photons: object, **given: Any) -> list[Any]:
     """The values of these options, with those that an `Index` was built with in place of None."""
-    built = getattr(getattr(photons, "_indexed", None), "options", {})
+    built = getattr(getattr(photons, "_dataset", None), "options", {})
     return [built.get(name) if value is None else value for name, value in given.items()]
 
 

@@ -29,6 +29,10 @@ class Sky:
     weights: NDArray[np.uint8] | None = None
     counts: NDArray[np.float32] | None = None
 
+    def with_added(self, added: Arrays) -> "Sky":
+        """These photons and some more, whose columns are put in tree order."""
+        return Sky(self.psf, (*self.trees, build_tree(self.psf, added))) if len(added["ra"]) else self
+
 
 def prepare_psf(response: Response, containment: float) -> _core.Psf:
     """The response's PSF in the form that the kernels use."""

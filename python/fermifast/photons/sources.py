@@ -31,7 +31,7 @@ KINDS = "FT1 files, folders, @lists, saved indexes, tables or dictionaries of ar
 
 def open_sources(photons: Any) -> tuple[list[PhotonSource], tuple[str, ...]]:
     """The sources, and the names of the inputs that they came from."""
-    items = [photons] if _is_single(photons) else list(photons)
+    items = each_input(photons)
     if not items:
         raise InputError(f"no photons were given: give {KINDS}")
     opened: dict[Path, PhotonSource] = {}
@@ -42,6 +42,11 @@ def open_sources(photons: Any) -> tuple[list[PhotonSource], tuple[str, ...]]:
     for number, item in enumerate(objects.values(), 1):
         sources.append(_open_object(item, f"table {number}" if len(objects) > 1 else "the table"))
     return sources, tuple(map(str, paths))
+
+
+def each_input(photons: Any) -> list[Any]:
+    """One input or several, as a list."""
+    return [photons] if _is_single(photons) else list(photons)
 
 
 def _is_single(photons: Any) -> bool:
@@ -115,8 +120,8 @@ def _open_other(path: Path) -> PhotonSource:
 
 def _open_object(item: Any, name: str) -> PhotonSource:
     # The public Index is built on this package, so it is known here only by its attribute.
-    if hasattr(item, "_indexed"):
-        item = item._indexed.photons()
+    if hasattr(item, "_dataset"):
+        item = item._dataset.photons()
     if isinstance(item, SavedIndex):
         return _saved_source(item)
     if isinstance(item, Photons):

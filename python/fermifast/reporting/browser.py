@@ -8,12 +8,12 @@ import numpy as np
 from astropy.table import Column
 from matplotlib import colormaps
 
-from ..comparison.neighbours import nearest
 from ..comparison.sources import Sources
 from ..figures import _cutouts
 from ..figures._style import SKY_COLOURS
 from ..io.positions import name_column
 from ..runtime import progress
+from ..sky.neighbours import nearest
 from .subject import Subject
 
 CUTOUT_BYTES = 5_500_000  # for all close-ups together, so that 5,000 sources make a page under 15 MB

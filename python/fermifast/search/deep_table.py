@@ -15,9 +15,9 @@ from .deep import BAND_BINS, DEFAULT_MIN_TS, Fit
 FLUX = u.cm**-2 / u.s
 ENERGY_FLUX = u.erg * FLUX
 ERG_PER_MEV = u.MeV.to(u.erg)
-# A source is confused when other sources give more than this share of the background under it.
+# A source is confused when other sources give more than this fraction of the background under it.
 CROWDED = 0.5
-# What the energy bins and a spectrum's smooth shape leave, however many photons there are: a share of
+# What the energy bins and a spectrum's smooth shape leave, however many photons there are: a fraction of
 # the flux, and a step in the index. A log-parabola only approximates a cut-off, so it leaves more.
 MODEL_ERROR, CURVED_MODEL_ERROR = 0.01, 0.025
 
@@ -29,6 +29,12 @@ SHAPE_COLUMNS = {
     "ts_extension": ("Gain in ts from an extension", None),
     "ts_cautious": ("ts if the background's error is five times larger", None),
 }
+
+
+def catalogue(fit: Fit, min_ts: float) -> Table:
+    """One row for each source of the field above a TS. Unsorted and unnamed."""
+    table = deep_table(fit, fit.measure(min_ts))
+    return table[(table["ts"] > min_ts) & fit.field.searched.contains(table["ra"], table["dec"])]
 
 
 def deep_table(fit: Fit, measured: _core.Measurements, with_limits: bool = False) -> Table:
@@ -60,11 +66,7 @@ def deep_table(fit: Fit, measured: _core.Measurements, with_limits: bool = False
     table["pivot_energy"] = column(spectra.pivot, "Energy at which the spectrum is best known", u.MeV)
     for name, (description, unit) in SHAPE_COLUMNS.items():
         table[name] = column(values[name], description, unit)
-    if fit.exposure is not None:
-        exposure = fit.exposure.at(ra, dec, fit.energies).sum(axis=1)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            flux = spectra.rates * (counts.sum(axis=1) / (spectra.rates * exposure).sum(axis=1))[:, None]
-        flux[~np.isfinite(flux)] = np.nan
+    if (flux := fit.fluxes(ra, dec, spectra.rates, counts)) is not None:
         spectra.add(table, "flux", flux, "Photon flux from EMIN to EMAX", FLUX, with_limits)
         spectra.add(
             table, "energy_flux", flux * fit.energies * ERG_PER_MEV, "Energy flux", ENERGY_FLUX, False
@@ -82,7 +84,7 @@ class _Spectra:
     """The fitted spectra on the model's energy bins, and sums over them with their errors."""
 
     def __init__(self, fit: Fit, values: Arrays) -> None:
-        x = np.log(fit.energies / fit.model.pivot)
+        x = np.log(fit.energies / fit.pivot)
         slope, beta, self._covariance = values["slope"], values["beta"], values["covariance"]
         self.rates = np.exp((1 - slope[:, None] - beta[:, None] * x) * x)
         # Of ln(rate), by (ln_norm, slope, beta).
@@ -92,7 +94,7 @@ class _Spectra:
         variance = self._covariance[:, 1, 1]
         best = np.divide(self._covariance[:, 0, 1], variance, out=np.zeros(len(slope)), where=variance > 0)
         best = np.clip(np.nan_to_num(best), x[0], x[-1])
-        self.pivot, self.slope_at_pivot = fit.model.pivot * np.exp(best), slope + 2 * beta * best
+        self.pivot, self.slope_at_pivot = fit.pivot * np.exp(best), slope + 2 * beta * best
 
     def _bend(self, total: Floats, gradient: Floats) -> Floats:
         """What a linear error leaves out: a sum far from the pivot is exponential in the slope."""
@@ -102,7 +104,13 @@ class _Spectra:
         return total * np.sqrt(np.maximum(np.expm1(step) ** 2 - step**2, 0))
 
     def add(
-        self, table: Table, name: str, by_bin: Floats, description: str, unit: Any, with_limit: bool
+        self,
+        table: Table,
+        name: str,
+        by_bin: Floats,
+        description: str,
+        unit: u.UnitBase | None,
+        with_limit: bool,
     ) -> None:
         """Add the sum over bins as a column, with its error and, if asked, its upper limit."""
         total, gradient = by_bin.sum(axis=1), by_bin @ self._gradient

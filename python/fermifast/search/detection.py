@@ -4,17 +4,19 @@ from typing import Any, Unpack
 
 from astropy.table import Table
 
-from ..indexing.options import PhotonInput, PhotonOptions
+from ..datasets.field import check_nside
+from ..datasets.opening import open_dataset
+from ..datasets.options import DatasetOptions, check_method
+from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import check_map_output
-from ..io.tables import check_table_output, write_table
-from ..runtime import notices_meta, running
+from ..io.inputs import PhotonInput, RegionInput, TableInput
+from ..runtime import running
 from . import deep, flat
 from .columns import by_falling_ts
-from .deep_table import deep_meta, deep_table
-from .field import check_nside, field_of
-from .methods import check_method, open_for, threshold
-from .outputs import check_distinct, write_glow, write_ts_map
+from .deep_table import catalogue, deep_meta
+from .methods import default_nside, search_settings, threshold
+from .outputs import check_outputs, finish, write_background, write_ts_map
 
 
 def detect(
@@ -24,24 +26,21 @@ def detect(
     output: PathLike | None = None,
     min_ts: float | None = None,
     max_false: float | None = None,
-    null: Any = None,
+    null: TableInput | None = None,
     nside: int | None = None,
-    region: Any = None,
+    region: RegionInput = None,
     no_edges: bool = False,
     map: PathLike | None = None,
-    match: Any = None,
+    match: TableInput | None = None,
     holes: bool = False,
     no_refine: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
+    save_background: PathLike | None = None,
     glow: PathLike | None = None,
     extra_rounds: int = 0,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Table:
     """Find the sources in a set of photons.
 
@@ -73,8 +72,14 @@ def detect(
         For ``deep``: a livetime cube or exposure maps. With either, or with ``spacecraft``, rows have fluxes.
     diffuse, isotropic
         For ``deep``: the LAT team's background models, in place of the estimate from the photons.
-    glow
-        For ``deep``: a HEALPix FITS file for the fitted background.
+    known, templates
+        For ``deep``: sources to start from, as `SkyModel.read` takes them, and their templates' folder.
+    model
+        For ``deep``: a saved sky to start from, in place of `known`.
+    no_dispersion
+        For ``deep``: leave out the energy dispersion.
+    save_background
+        For ``deep``: a HEALPix FITS file for the fitted diffuse background. `glow` is its older name.
     extra_rounds
         For ``deep``: rounds to add after the fit has settled, as a check that it has.
 
@@ -82,10 +87,17 @@ def detect(
     -------
     Table
         One row for each source, by falling ``ts``. ``meta`` holds the run's settings and notices.
+
+    Examples
+    --------
+    >>> catalog = fermifast.detect("photons.fits", emin="1GeV", spacecraft="spacecraft.fits")
+    >>> bright = catalog[catalog["ts"] > 100]["name", "flux", "index"]
     """
-    inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
-    deep_only = inputs.given() | {"glow": glow, "extra_rounds": extra_rounds}
+    deep_only = {"save_background": save_background, "glow": glow, "extra_rounds": extra_rounds}
     check_method(method, deep_only, {"holes": holes, "no_refine": no_refine})
+    if glow is not None and save_background is not None:
+        raise InputError("--glow is an older name of --save-background; give one of them")
+    save_background = save_background or glow
     alarms = None
     if max_false is not None or null is not None:
         from ..biases.thresholding import FalseAlarms
@@ -93,10 +105,13 @@ def detect(
         alarms = FalseAlarms(null, max_false, min_ts)
     min_ts = threshold(method, min_ts)
     check_nside(nside)
-    check_distinct({"--output": output, "--map": map, "--glow": glow}, photons)
-    for path, check in ((output, check_table_output), (map, check_map_output), (glow, check_map_output)):
-        if path is not None:
-            check(path, overwrite)
+    check_outputs(
+        photons,
+        overwrite,
+        output=output,
+        map=(map, check_map_output),
+        save_background=(save_background, check_map_output),
+    )
     with running(threads, quiet):
         if match is not None:
             from ..comparison.matching import add_counterparts
@@ -104,35 +119,30 @@ def detect(
 
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
-        index = open_for(method, photons, options)
-        field = field_of(index, region, no_edges)
+        dataset = open_dataset(photons, options, method=method, region=region, no_edges=no_edges)
+        field = dataset.field
+        grid = nside or default_nside(method, field)
         if alarms is not None:
-            min_ts = alarms.threshold(index, method, field, nside, inputs) or min_ts
-        meta: dict[str, Any] = {"METHOD": method, "MIN_TS": min_ts} | field.meta() | inputs.meta()
+            min_ts = alarms.threshold(dataset, method, grid) or min_ts
+        meta: dict[str, Any] = search_settings(method, min_ts, grid)
         if method == "flat":
-            found = flat.scan(index.sky(), field, nside or flat.default_nside(field))
-            table = flat.catalogue(index.sky(), field, found, min_ts, holes, not no_refine)
-            meta["NSIDE"] = found.nside
+            found = flat.scan(dataset.sky(), field, grid)
+            table = flat.catalogue(dataset.sky(), field, found, min_ts, holes, not no_refine)
         else:
-            fit = deep.prepare(index, field, inputs, merge=True)
-            meta["NSIDE"] = nside or deep.DEFAULT_NSIDE
-            meta["ROUNDS"] = fit.search(min_ts, meta["NSIDE"], max(extra_rounds, 0))
-            table = deep_table(fit, fit.measure(min_ts))
-            table = table[(table["ts"] > min_ts) & field.searched.contains(table["ra"], table["dec"])]
-            meta |= deep_meta(fit)
+            fit = deep.fit_sky(dataset, min_ts, grid, extra_rounds=max(extra_rounds, 0), merge=True)
+            table = catalogue(fit, min_ts)
+            meta |= {"ROUNDS": fit.rounds} | deep_meta(fit)
             if map is not None:
                 found = fit.ts_map(nside or flat.default_nside(field))
         table = by_falling_ts(table)
-        table.meta = index.meta() | meta
+        table.meta = dataset.meta() | meta
         if alarms is not None:
             table = alarms.annotate(table)
         if match is not None:
             table = add_counterparts(table, match)
-        table.meta |= notices_meta()
-        if output is not None:
-            write_table(table, output, overwrite)
+        finish(table, output, overwrite)
         if map is not None:
             write_ts_map(map, found, field, table.meta, overwrite)
-        if glow is not None:
-            write_glow(glow, fit, table.meta, overwrite)
+        if save_background is not None:
+            write_background(save_background, fit, table.meta, overwrite)
     return table

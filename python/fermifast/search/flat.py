@@ -8,11 +8,11 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _core
+from ..datasets.field import Field, pixel_size
 from ..indexing.tree import Arrays, Sky
 from ..runtime import reporting, thread_count
 from ..sky.frames import Floats
 from .columns import column, source_table
-from .field import Field, pixel_size
 
 # The paper's 5 sigma, which takes log_l rather than twice it as chi-squared.
 DEFAULT_MIN_TS = 42.8

@@ -1,28 +1,17 @@
-"""What `detect` and `probe` share: checking the method's options, and opening the photons for it."""
+"""The defaults and limits of the two methods."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
-
+from ..datasets.field import Field
+from ..datasets.options import check_method
 from ..errors import InputError
-from ..indexing.indexed import Indexed, open_index
-from ..indexing.options import PhotonInput
 from . import deep, flat
 
-
-def check_method(
-    method: str, deep_only: Mapping[str, Any], flat_only: Mapping[str, Any] | None = None
-) -> None:
-    """Refuse an unknown method, and options that it would ignore."""
-    if method not in ("deep", "flat"):
-        raise InputError(f"--method must be deep or flat, not {method}")
-    for name, value in (deep_only if method == "flat" else flat_only or {}).items():
-        if value is not None and value is not False and not (isinstance(value, int) and value == 0):
-            other = "deep" if method == "flat" else "flat"
-            raise InputError(f"--{name.replace('_', '-')} needs --method {other}")
+# Raise this when a change to `deep` alters which sources it finds. Release 0.1.0 stored none.
+SEARCH_VERSION = 2
 
 
 def threshold(method: str, min_ts: float | None) -> float:
     """The TS above which sources are reported."""
+    check_method(method)
     if min_ts is None:
         return deep.DEFAULT_MIN_TS if method == "deep" else flat.DEFAULT_MIN_TS
     lowest = deep.LOWEST_MIN_TS if method == "deep" else 0.0
@@ -31,10 +20,12 @@ def threshold(method: str, min_ts: float | None) -> float:
     return float(min_ts)
 
 
-def open_for(
-    method: str, photons: PhotonInput, options: Mapping[str, Any], keep: Iterable[str] = ()
-) -> Indexed:
-    """The index, with the method's default PSF types."""
-    if method == "flat":
-        return open_index(photons, options, keep)
-    return open_index(photons, options, keep, psf_types="psf", reserve=deep.BYTES_PER_PHOTON)
+def search_settings(method: str, min_ts: float, nside: int) -> dict[str, str | float | int]:
+    """A search's settings, as its outputs store them. The paper's method never changes, so has no version."""
+    version = {"SEARCHV": SEARCH_VERSION} if method == "deep" else {}
+    return {"METHOD": method, "MIN_TS": min_ts, "NSIDE": nside, **version}
+
+
+def default_nside(method: str, field: Field) -> int:
+    """The grid that `detect` scans."""
+    return deep.DEFAULT_NSIDE if method == "deep" else flat.default_nside(field)

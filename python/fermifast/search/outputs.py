@@ -1,24 +1,28 @@
-"""What a search writes beside its catalogue: the TS map and the background."""
+"""Checking a command's outputs, and writing its table, the TS map and the background."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
 import astropy.units as u
 import numpy as np
+from astropy.table import Table
 
 from .. import _core
+from ..datasets.field import Field
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import write_map
-from ..runtime import thread_count
+from ..io.tables import check_table_output, write_table
+from ..runtime import notices_meta, thread_count
 from ..sky.region import ALL_SKY
 from .deep import Fit
-from .field import Field
 from .flat import SkyMap
 
 # The background takes the finest of these grids that needs no more pixels than the whole sky at the coarsest.
-GLOW_NSIDES = (512, 256, 128)
+BACKGROUND_NSIDES = (512, 256, 128)
+
+Check = Callable[[PathLike, bool], object]
 
 
 def check_distinct(outputs: Mapping[str, PathLike | None], inputs: Any = ()) -> None:
@@ -31,6 +35,31 @@ def check_distinct(outputs: Mapping[str, PathLike | None], inputs: Any = ()) -> 
             and (other := taken.setdefault(Path(path).expanduser().resolve(), option)) != option
         ):
             raise InputError(f"{path}: is given as {option} and also as {other}")
+
+
+def check_outputs(
+    inputs: object, overwrite: bool, **outputs: PathLike | tuple[PathLike | None, Check] | None
+) -> None:
+    """Refuse, before any long work, outputs that clash or cannot be written.
+
+    Each is a table's path under its option's name, or another kind of file's path with its own check.
+    """
+    pairs = {
+        f"--{name.replace('_', '-')}": one if isinstance(one, tuple) else (one, check_table_output)
+        for name, one in outputs.items()
+    }
+    check_distinct({option: path for option, (path, _) in pairs.items()}, inputs)
+    for path, check in pairs.values():
+        if path is not None:
+            check(path, overwrite)
+
+
+def finish(table: Table, output: PathLike | None, overwrite: bool) -> Table:
+    """Put the run's notices in the table's header, and write it if there is an output."""
+    table.meta |= notices_meta()
+    if output is not None:
+        write_table(table, output, overwrite)
+    return table
 
 
 def write_ts_map(
@@ -46,19 +75,19 @@ def write_ts_map(
     write_map(path, found.nside, pixels, columns, meta, overwrite, circle=field.searched.bounding_circle())
 
 
-def write_glow(path: PathLike, fit: Fit, meta: Mapping[str, Any], overwrite: bool) -> None:
+def write_background(path: PathLike, fit: Fit, meta: Mapping[str, Any], overwrite: bool) -> None:
     """The background as a cube, a column for each energy bin: intensity with an exposure, else photons."""
     coverage = fit.field.coverage
     # The file lists every pixel of this circle.
     circle = coverage.bounding_circle()
     fraction = np.sin(np.radians(circle[2]) / 2) ** 2
-    nside = next(n for n in GLOW_NSIDES if n * n * fraction <= 1.001 * GLOW_NSIDES[-1] ** 2)
+    nside = next(n for n in BACKGROUND_NSIDES if n * n * fraction <= 1.001 * BACKGROUND_NSIDES[-1] ** 2)
     grid = _core.Grid(nside, coverage, ALL_SKY, 0.0)
     pixels = grid.pixels()
     ra, dec = grid.positions(pixels, thread_count()).T
     inside = coverage.contains(ra, dec)
     ra, dec, pixels = ra[inside], dec[inside], pixels[inside]
-    cube, unit = fit.model.glow(ra, dec, thread_count()).sum(axis=2), u.sr**-1
+    cube, unit = fit.background(ra, dec), u.sr**-1
     if fit.exposure is not None:
         exposure = fit.exposure.at(ra, dec, fit.energies).sum(axis=1) * np.diff(fit.edges)
         cube = np.divide(cube, exposure, out=np.full_like(cube, np.nan), where=exposure > 0)

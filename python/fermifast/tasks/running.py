@@ -1,6 +1,5 @@
 """Running a job's tasks wherever the user asked, and saving each as it finishes."""
 
-import pickle
 import secrets
 import tempfile
 from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
@@ -12,13 +11,14 @@ from pathlib import Path
 from typing import Any
 
 from .. import _core
+from ..datasets.dataset import Dataset
 from ..errors import InputError
-from ..indexing.indexed import Indexed
 from ..io.atomic import PathLike
 from ..runtime import progress, status
+from ..search import deep
 from . import cluster, worker
 from .checkpoint import INDEX_FILE, Checkpoint, Result
-from .shared_index import SharedIndex, fingerprint
+from .packing import fingerprint, pack, start_fingerprint
 from .worker import Job
 
 MAX_SEED = 2**63 - 1
@@ -38,17 +38,28 @@ class Runner:
     ) -> None:
         self._stack, self._executor, self._saved = stack, executor, saved
         self._overwrite, self._threads = overwrite, threads
+        self._index_file: Path | None = None
 
-    def begin(self, index: Indexed, settings: Mapping[str, Any]) -> SharedIndex:
-        """Start or resume the run, and return the index in the form that a job can hold.
+    def begin(self, dataset: Dataset, settings: Mapping[str, Any]) -> None:
+        """Start or resume the run.
 
-        `settings` is all that the results depend on, besides the index and the number of tasks.
+        `settings` is all that the results depend on, besides the dataset and the number of tasks.
         """
         if self._saved is not None:
             # Neither the files' names nor the response's folder changes a result.
-            cuts = {key: value for key, value in index.meta().items() if key not in ("FILES", "CALDB")}
-            self._saved.begin({**settings, **cuts, "PHOTONS": fingerprint(index)}, self._overwrite)
-        return SharedIndex(index, self._save_index)
+            cuts = {key: value for key, value in dataset.meta().items() if key not in ("FILES", "CALDB")}
+            sums = {"PHOTONS": fingerprint(dataset), "SOURCES": start_fingerprint(dataset)}
+            self._saved.begin({**settings, **cuts, **sums}, self._overwrite)
+
+    def fit_sky(
+        self, dataset: Dataset, min_ts: float = deep.DEFAULT_MIN_TS, nside: int = deep.DEFAULT_NSIDE
+    ) -> deep.Fit:
+        """`deep.fit_sky`, unless the checkpoint has its result.
+
+        The process that fitted the model restores it as its workers do, so that all round their sums alike.
+        """
+        state = self.once(lambda: deep.fit_sky(dataset, min_ts, nside).state(), "model")
+        return deep.Fit.restored(dataset.around_targets(), state)
 
     def once(self, work: Callable[[], Result], name: str = "all") -> Result:
         """Work that comes before the tasks, or the result that was saved under its name."""
@@ -76,6 +87,10 @@ class Runner:
                     bar.update()
         return [results[number] for number in range(count)]
 
+    def pack(self, job: object) -> bytes:
+        """A job as it is sent to another process. Photons that have no saved index are saved first."""
+        return pack(job, self._file_of)
+
     def _each(
         self, job: Job, numbers: Sequence[int], state: Any
     ) -> Generator[tuple[int, Result], None, None]:
@@ -89,24 +104,28 @@ class Runner:
                 for number in numbers:
                     yield number, task(b"", number)
         elif cluster.is_client(executor):
-            yield from cluster.on_cluster(executor, task, pickle.dumps(job), numbers)
+            yield from cluster.on_cluster(executor, task, self.pack(job), numbers)
         else:
-            yield from _on_executor(executor, task, pickle.dumps(job), numbers)
+            yield from _on_executor(executor, task, self.pack(job), numbers)
 
-    def _save_index(self, index: Indexed) -> Path:
+    def _file_of(self, dataset: Dataset) -> Path:
+        if self._index_file is None:
+            self._index_file = self._save_index(dataset) if dataset.saved is None else dataset.saved.path
+        return self._index_file
+
+    def _save_index(self, dataset: Dataset) -> Path:
         if self._saved is None:
             folder = Path(self._stack.enter_context(tempfile.TemporaryDirectory(prefix="fermifast-")))
         else:
             folder = self._saved.folder
         status(f"saving the index for the workers in {folder}")
-        index.save(folder / INDEX_FILE, overwrite=True)
+        dataset.save(folder / INDEX_FILE, overwrite=True)
         self._stack.callback((folder / INDEX_FILE).unlink, missing_ok=True)
         return folder / INDEX_FILE
 
 
 @contextmanager
 def runner(
-    *,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,

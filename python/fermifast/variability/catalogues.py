@@ -8,28 +8,26 @@ from typing import Any, Unpack
 import numpy as np
 from astropy.table import Column, Table
 
+from ..datasets.dataset import Dataset
+from ..datasets.field import check_nside
+from ..datasets.opening import open_dataset
+from ..datasets.options import EXPOSURE_OPTIONS, DatasetOptions
 from ..errors import InputError
-from ..indexing.indexed import Indexed
-from ..indexing.options import PhotonInput, PhotonOptions
 from ..io.atomic import PathLike
+from ..io.inputs import PhotonInput, RegionInput
 from ..io.spacecraft import read_spacecraft
-from ..io.tables import check_table_output, write_table
 from ..io.times import parse_duration
 from ..photons import gti as good_time
-from ..runtime import notice, notices_meta, running
-from ..search import deep
+from ..runtime import notice, running
 from ..search.columns import column
 from ..search.detection import detect
-from ..search.field import check_nside, field_of
-from ..search.methods import check_method, threshold
-from ..search.outputs import check_distinct
+from ..search.methods import threshold
+from ..search.outputs import check_outputs, finish
 from ..sky.frames import Floats
 from ..tasks.checkpoint import Result
 from ..tasks.running import runner
-from ..tasks.shared_index import SharedIndex
 from . import slicing
 from .flare_table import add_times
-from .observation import gti_of, open_timed
 
 MAX_SLICES = 100_000
 # Fewer photons make no catalogue.
@@ -42,20 +40,21 @@ _ABOUT = ":about"
 class _Catalogues:
     """One task for each slice."""
 
-    photons: SharedIndex
+    dataset: Dataset
     spans: Floats
     arguments: Mapping[str, Any]
 
-    def prepare(self) -> tuple[Indexed, dict[str, Any]]:
-        index = self.photons.open()
-        files = index.options.get("spacecraft")
-        return index, {} if files is None else {"spacecraft": read_spacecraft(files)}
+    def prepare(self) -> dict[str, Any]:
+        files = self.dataset.options.get("spacecraft")
+        return self.dataset.inherited_options | (
+            {} if files is None else {"spacecraft": read_spacecraft(files)}
+        )
 
-    def run(self, state: tuple[Indexed, dict[str, Any]], number: int) -> Result:
-        (index, pointing), (start, stop) = state, self.spans[number]
+    def run(self, options: dict[str, Any], number: int) -> Result:
+        dataset, (start, stop) = self.dataset, self.spans[number]
         # A photon on the border belongs to the later slice.
-        stop = stop if stop >= gti_of(index)[-1, 1] else np.nextafter(stop, start)
-        table = detect(index, tmin=start, tmax=stop, quiet=True, **pointing, **self.arguments)
+        stop = stop if stop >= dataset.gti[-1, 1] else np.nextafter(stop, start)
+        table = detect(dataset, tmin=start, tmax=stop, quiet=True, **options, **self.arguments)
         about = {
             name + _ABOUT: np.array([str(table[name].unit or ""), table[name].description or ""])
             for name in table.colnames
@@ -73,17 +72,15 @@ def slices(
     output: PathLike | None = None,
     min_ts: float | None = None,
     nside: int | None = None,
-    region: Any = None,
+    region: RegionInput = None,
     no_edges: bool = False,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Table:
     """Run `detect` on each slice of time by itself. The files are read once.
 
@@ -98,7 +95,8 @@ def slices(
     executor, scheduler, checkpoint
         Search the slices as tasks of an executor or a Dask scheduler, and keep finished ones in a folder.
 
-    The other arguments are those of `detect`.
+    The other arguments are those of `detect`, but fluxes need ``spacecraft``: a livetime cube or an exposure
+    map cannot be cut into slices.
 
     Returns
     -------
@@ -109,30 +107,27 @@ def slices(
         raise InputError("give either --window, such as 30d, or --intervals")
     if overlap and window is None:
         raise InputError("--overlap needs --window")
-    inputs = deep.Inputs(diffuse=diffuse, isotropic=isotropic)
-    check_method(method, inputs.given())
+    for name in EXPOSURE_OPTIONS:
+        if options.get(name) is not None:
+            raise InputError(f"--{name} holds all the time and not a slice's; give --spacecraft for fluxes")
     check_nside(nside)
     seconds, min_ts = None if window is None else parse_duration(window), threshold(method, min_ts)
-    if output is not None:
-        check_table_output(output, overwrite)
-        check_distinct({"--output": output}, photons)
-    spread: dict[str, Any] = {"executor": executor, "scheduler": scheduler, "checkpoint": checkpoint}
+    check_outputs(photons, overwrite, output=output)
     with (
         running(threads, quiet),
-        runner(**spread, output=output, overwrite=overwrite, threads=threads) as tasks,
+        runner(executor, scheduler, checkpoint, output, overwrite, threads) as tasks,
     ):
         listed = None if intervals is None else slicing.read_intervals(intervals)
-        index = open_timed(photons, options, method)
-        field = field_of(index, region, no_edges)
-        spans = _spans(index, seconds, listed, overlap, options.get("tmin"))
-        numbers = _worth_a_search(index, spans)
-        meta = {"METHOD": method, "MIN_TS": min_ts} | field.meta() | inputs.meta() | {"SLICES": len(spans)}
+        dataset = open_dataset(
+            photons, options, method=method, region=region, no_edges=no_edges, needs_times=True
+        )
+        spans = _spans(dataset, seconds, listed, overlap, options.get("tmin"))
+        numbers = _worth_a_search(dataset, spans)
+        meta = {"METHOD": method, "MIN_TS": min_ts, "SLICES": len(spans)}
         meta |= ({} if seconds is None else {"WINDOWS": [slicing.duration_text(seconds)]}) | (
             {} if nside is None else {"NSIDE": nside}
         )
-        shared = tasks.begin(
-            index, meta | {"SPANS": spans.tolist(), "SPACECRAFT": "spacecraft" in index.options}
-        )
+        tasks.begin(dataset, meta | {"SPANS": spans.tolist(), "SPACECRAFT": "spacecraft" in dataset.options})
         arguments = {
             "method": method,
             "min_ts": min_ts,
@@ -140,18 +135,16 @@ def slices(
             "region": region,
             "no_edges": no_edges,
         }
-        job = _Catalogues(shared, spans[numbers], arguments | inputs.given())
+        job = _Catalogues(dataset, spans[numbers], arguments)
         table = _joined(tasks.run(job, len(numbers), "searching the slices"), numbers, spans)
-        table.meta = index.meta() | meta | notices_meta()
-        if output is not None:
-            write_table(table, output, overwrite)
-    return table
+        table.meta = dataset.meta() | meta
+        return finish(table, output, overwrite)
 
 
 def _spans(
-    index: Indexed, seconds: float | None, listed: Floats | None, overlap: bool, origin: Any
+    dataset: Dataset, seconds: float | None, listed: Floats | None, overlap: bool, origin: Any
 ) -> Floats:
-    gti = gti_of(index)
+    gti = dataset.gti
     if seconds is None:
         assert listed is not None
         cuts = slicing.listed(gti, listed)
@@ -166,10 +159,10 @@ def _spans(
     return cuts.spans
 
 
-def _worth_a_search(index: Indexed, spans: Floats) -> np.ndarray:
+def _worth_a_search(dataset: Dataset, spans: Floats) -> np.ndarray:
     """The numbers of the slices that have good time and photons."""
-    counts = np.diff(np.searchsorted(np.sort(index.column("time")), spans), axis=1)[:, 0]
-    numbers = np.flatnonzero((counts >= LEAST_PHOTONS) & (good_time.overlap(gti_of(index), *spans.T) > 0))
+    counts = np.diff(np.searchsorted(np.sort(dataset.column("time")), spans), axis=1)[:, 0]
+    numbers = np.flatnonzero((counts >= LEAST_PHOTONS) & (good_time.overlap(dataset.gti, *spans.T) > 0))
     if not len(numbers):
         raise InputError(f"no slice holds {LEAST_PHOTONS} photons; lengthen the slices")
     if len(numbers) < len(spans):

@@ -6,15 +6,14 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from ..datasets.sun_and_moon import PSF_FRACTION, passage
 from ..indexing.tree import Arrays
 from ..io.times import met_to_mjd
 from ..photons import gti as good_time
 from ..search.columns import by_falling_ts, column, source_names, source_table
 from ..search.deep import DEFAULT_MIN_TS, Fit
 from ..search.deep_table import ENERGY_FLUX, ERG_PER_MEV, FLUX, SHAPE_COLUMNS
-from ..search.sun_and_moon import PSF_SHARE, passage
 from ..sky.frames import Floats, lonlat_to_vector
-from .observation import fluxes, gti_of
 from .slicing import Cuts
 
 # A source of the model is a flare's steady source if it has this TS without the flare's time.
@@ -34,7 +33,7 @@ def add_times(table: Table, start: Floats, stop: Floats) -> None:
 def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
     """The core's flares, named and by falling ``ts``."""
     ra, dec, start, stop = (values[name] for name in ("ra", "dec", "tstart", "tstop"))
-    reach = np.nan_to_num(values["r95"]) + PSF_SHARE * fit.field.radius
+    reach = np.nan_to_num(values["r95"]) + PSF_FRACTION * fit.field.radius
     bodies = {body: passage(body, lonlat_to_vector(ra, dec), start, stop, reach) for body in ("sun", "moon")}
     flags = fit.field.flags(ra, dec) | {"extended": values["extension"] > 0}
     flags |= {body: found.coincides for body, found in bodies.items()} | {
@@ -61,7 +60,7 @@ def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
 
 
 def _add_brightness(table: Table, fit: Fit, values: Arrays) -> None:
-    x = np.log(fit.energies / fit.model.pivot)
+    x = np.log(fit.energies / fit.pivot)
 
     def add(name: str, by_bin: Floats, description: str, unit: object, doubt: Floats | float) -> None:
         total, gradient = by_bin.sum(axis=1), by_bin @ np.c_[np.ones_like(x), -x]
@@ -74,9 +73,9 @@ def _add_brightness(table: Table, fit: Fit, values: Arrays) -> None:
     table["n_excess"] = column(values["n_excess"], "Those above the time-averaged model")
     table["index"] = column(values["index"], "Photon index of a power law")
     table["index_err"] = column(np.sqrt(np.abs(values["covariance"][:, 1, 1])), "Error of index")
-    seconds = good_time.duration(gti_of(fit.index))
+    seconds = good_time.duration(fit.dataset.gti)
     add("rate", counts / seconds, "Photons per good second, at the position's mean exposure", RATE, doubt)
-    if (flux := fluxes(fit, values["ra"], values["dec"], values)) is not None:
+    if (flux := fit.fluxes(values["ra"], values["dec"], values["rates"], values["counts"])) is not None:
         add("flux", flux, "Photon flux from EMIN to EMAX, from tstart to tstop", FLUX, doubt)
         add("energy_flux", flux * fit.energies * ERG_PER_MEV, "Energy flux", ENERGY_FLUX, doubt)
 

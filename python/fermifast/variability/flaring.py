@@ -10,20 +10,19 @@ import numpy as np
 from astropy.table import Table
 
 from ..comparison.matching import Pairing
-from ..comparison.neighbours import GREATEST_RADIUS, LEAST_RADIUS, R99_OVER_R95, nearest
-from ..indexing.options import PhotonInput, PhotonOptions
+from ..comparison.neighbours import GREATEST_RADIUS, LEAST_RADIUS, R99_OVER_R95
+from ..datasets.opening import open_dataset
+from ..datasets.options import DatasetOptions
 from ..io.atomic import PathLike
+from ..io.inputs import PhotonInput, RegionInput, TableInput
 from ..io.positions import read_positions
-from ..io.tables import check_table_output, write_table
-from ..runtime import notice, notices_meta, running
+from ..runtime import notice, running
 from ..search import deep
-from ..search.field import field_of
-from ..search.outputs import check_distinct
+from ..search.outputs import check_outputs, finish
 from ..sky.frames import Floats
+from ..sky.neighbours import nearest
 from ..tasks.checkpoint import Result
-from ..tasks.fitted import FittedModel
 from ..tasks.running import runner
-from .observation import open_timed
 from .search import DEFAULT_MAX_P, FlareSearch, Settings
 
 # Every task walks the tree once, which costs about as much as searching this many slices.
@@ -40,13 +39,13 @@ ROUGH = (
 class _Ranges:
     """The search, cut into ranges of slices."""
 
-    model: FittedModel
+    fit: deep.Fit
     settings: Settings
     chance: Floats
     count: int
 
     def prepare(self) -> FlareSearch:
-        return FlareSearch(self.model.open(), self.settings)
+        return FlareSearch(self.fit, self.settings)
 
     def run(self, state: FlareSearch, number: int) -> Result:
         return {"peaks": state.peaks(self.chance, (number, self.count))}
@@ -73,20 +72,16 @@ def flares(
     output: PathLike | None = None,
     max_p: float = DEFAULT_MAX_P,
     nside: int | None = None,
-    region: Any = None,
-    match: Any = None,
+    region: RegionInput = None,
+    match: TableInput | None = None,
     no_edges: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
     checkpoint: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Table:
     """Search every position and slice of time for more photons than the time-averaged sky gives.
 
@@ -112,30 +107,20 @@ def flares(
         One row for each flare, by falling ``ts``.
     """
     settings = Settings.of(window, intervals, max_p, nside, options.get("tmin"))
-    inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
-    if output is not None:
-        check_table_output(output, overwrite)
-        check_distinct({"--output": output}, photons)
+    check_outputs(photons, overwrite, output=output)
     # Here alone, one pass serves all the slices, and there is nothing to save part of.
     is_spread = not (executor is None and scheduler is None and checkpoint is None)
     with (
         running(threads, quiet),
-        runner(
-            executor=executor,
-            scheduler=scheduler,
-            checkpoint=checkpoint,
-            output=output if is_spread else None,
-            overwrite=overwrite,
-            threads=threads,
-        ) as tasks,
+        runner(executor, scheduler, checkpoint, output if is_spread else None, overwrite, threads) as tasks,
     ):
         if match is not None:
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
-        index = open_timed(photons, options)
-        field, cuts = field_of(index, region, no_edges), settings.cuts(index)
+        dataset = open_dataset(photons, options, region=region, no_edges=no_edges, needs_times=True)
+        field, cuts = dataset.field, settings.cuts(dataset)
         field.check_size(settings.nside_for(field))
-        meta = {"METHOD": "flares"} | field.meta() | inputs.meta()
+        meta = {"METHOD": "flares"}
         count = min(math.ceil(max(map(len, cuts)) / SLICES_PER_TASK), MOST_TASKS)
         plan = {
             "WINDOWS": settings.windows,
@@ -143,23 +128,22 @@ def flares(
             "INTERVALS": [] if settings.intervals is None else settings.intervals.tolist(),
             "MAX_P": settings.max_p,
             "NSIDE": settings.nside_for(field),
-            "SPACECRAFT": "spacecraft" in index.options,
+            "SPACECRAFT": "spacecraft" in dataset.options,
         }
-        model = FittedModel.make(tasks, tasks.begin(index, meta | plan), field, inputs)
-        search = FlareSearch(model.open(), settings)
+        tasks.begin(dataset, meta | plan)
+        search = FlareSearch(tasks.fit_sky(dataset), settings)
         chance = tasks.once(lambda: {"chance": search.chance()}, "chance")["chance"]
         if is_spread:
-            parts = tasks.run(_Ranges(model, settings, chance, count), count, "searching the slices", search)
+            parts = tasks.run(
+                _Ranges(search.fit, settings, chance, count), count, "searching the slices", search
+            )
             peaks = np.concatenate([part["peaks"] for part in parts])
         else:
             peaks = search.peaks(chance)
         table = search.table(chance, peaks)
         if any("rough_exposure" in flags for flags in table["flags"]):
             notice(ROUGH)
-        table.meta = index.meta() | meta | search.meta(chance)
+        table.meta = dataset.meta() | meta | search.meta(chance)
         if match is not None:
             table = _Recurring(table, match).matched_table()
-        table.meta |= notices_meta()
-        if output is not None:
-            write_table(table, output, overwrite)
-    return table
+        return finish(table, output, overwrite)

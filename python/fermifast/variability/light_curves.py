@@ -7,36 +7,33 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
-from .. import _core
+from ..datasets.dataset import Dataset
+from ..datasets.opening import open_dataset
+from ..datasets.options import DatasetOptions
+from ..datasets.sun_and_moon import PSF_FRACTION, coincides
+from ..datasets.targets import PositionInput, TargetInput, check_wanted
 from ..errors import InputError
-from ..indexing.indexed import Indexed
-from ..indexing.options import PhotonInput, PhotonOptions
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
-from ..io.tables import check_table_output, write_table
+from ..io.inputs import PhotonInput
 from ..io.times import parse_duration
 from ..photons import gti as good_time
-from ..runtime import notice, notices_meta, reporting, running, thread_count
+from ..runtime import notice, reporting, running, thread_count
 from ..search import deep
-from ..search.columns import column, source_names
+from ..search.columns import column
 from ..search.deep_table import FLUX
-from ..search.field import field_of
-from ..search.outputs import check_distinct
-from ..search.probing import check_covered, read_given, region_around
-from ..search.sun_and_moon import PSF_SHARE, coincides
+from ..search.outputs import check_outputs, finish
 from ..sky.frames import Floats, lonlat_to_vector
 from . import slicing
 from .flare_table import RATE, add_times
 from .flaring import ROUGH
-from .observation import exposure_in_time, exposure_origin, fluxes, gti_of, open_timed, seen_by, windows_of
+from .observation import exposure_in_time, exposure_origin, windows_of
 from .slicing import Cuts
 
 MAX_ROWS = 20_000_000
 # Blocks are built from this many cells, unless --bin is given. The work can grow as their square.
 DEFAULT_CELLS, MAX_CELLS = 500, 50_000
 DEFAULT_FALSE_ALARM = 0.05
-# Up to this many positions, their faint neighbours are searched for too. A longer list is its own catalogue.
-MOST_RESCANNED = 200
 # A bin's exposure is rough if it is known no better than this.
 ROUGH_ERROR = 0.3
 # A bin with a lower TS is flagged as an upper limit.
@@ -45,8 +42,9 @@ DETECTED_TS = 4.0
 
 def lightcurve(
     photons: PhotonInput,
-    positions: Any,
+    positions: PositionInput | None = None,
     *,
+    target: TargetInput | None = None,
     bin: Any = None,
     intervals: Any = None,
     blocks: bool = False,
@@ -54,21 +52,17 @@ def lightcurve(
     output: PathLike | None = None,
     plot: PathLike | None = None,
     no_edges: bool = False,
-    ltcube: PathLike | None = None,
-    exposure: Any = None,
-    diffuse: PathLike | None = None,
-    isotropic: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
-    **options: Unpack[PhotonOptions],
+    **options: Unpack[DatasetOptions],
 ) -> Table:
     """Fit the brightness of each position in each bin of time, with the shape of its mean spectrum.
 
     Parameters
     ----------
-    positions
-        A file or table of positions, a ``SkyCoord``, or a pair of arrays (ra, dec) in degrees.
+    positions, target
+        As for `probe`.
     bin
         The length of the bins, such as ``"7d"``. They start at ``tmin``, or with the photons.
     intervals
@@ -86,42 +80,34 @@ def lightcurve(
     Table
         One row for each position and bin, by position and then by time. ``source`` is the position's row.
     """
-    inputs = deep.Inputs(ltcube, exposure, diffuse, isotropic)
+    check_wanted(positions, target)
     false_alarm = _check_binning(bin, intervals, blocks, false_alarm)
     seconds = None if bin is None else parse_duration(bin)
-    check_distinct({"--output": output, "--plot": plot}, photons)
-    if output is not None:
-        check_table_output(output, overwrite)
-    if plot is not None:
-        from ..figures._light_curves import check_plot_output
-
-        check_plot_output(plot, overwrite)
+    check_outputs(photons, overwrite, output=output, plot=(plot, _check_plot))
     with running(threads, quiet):
         listed = None if intervals is None else slicing.read_intervals(intervals)
-        given, ra, dec = read_given(positions)
-        index = open_timed(photons, options)
-        check_covered(index, ra, dec)
-        cuts = _cuts(index, seconds, listed, blocks, options.get("tmin"))
+        dataset = open_dataset(
+            photons, options, no_edges=no_edges, positions=positions, target=target, needs_times=True
+        )
+        assert dataset.targets is not None
+        ra, dec = dataset.targets.places
+        cuts = _cuts(dataset, seconds, listed, blocks, options.get("tmin"))
         if len(ra) * len(cuts) > MAX_ROWS:
             raise InputError(
                 f"{len(ra):,} positions in {len(cuts):,} bins are above the limit of {MAX_ROWS:,} together; "
                 "use fewer of either"
             )
-        fit = _steady_fit(index, ra, dec, no_edges, inputs)
-        measured = fit.model.probe(fit.sky, ra, dec, False, 0, thread_count(), None)
+        fit = deep.fit_sky(dataset, quick=True)
+        measured = fit.probe(ra, dec, bands=False)
         with reporting("fitting the bins") as report:
             curves = windows_of(fit, [cuts], exposure_in_time(fit)).curves(
-                seen_by(fit), measured, false_alarm, thread_count(), report
+                fit, measured, false_alarm, thread_count(), report
             )
-        names = np.ma.filled(given["name"].astype(str), "") if "name" in given.colnames else ""
-        names = np.where(np.asarray(names) == "", source_names(ra, dec), names)
-        table = _table(fit, cuts, names, (ra, dec), measured.arrays(), *curves)
-        table.meta = index.meta() | {"METHOD": "lightcurve", "SHARES": exposure_origin(index)} | inputs.meta()
+        table = _table(fit, cuts, dataset.targets.names, (ra, dec), measured.arrays(), *curves)
+        table.meta = dataset.meta() | {"METHOD": "lightcurve", "SHARES": exposure_origin(dataset)}
         table.meta |= {} if listed is not None else {"BIN": cuts.seconds}
         table.meta |= {"BLOCKS": false_alarm} if blocks else {}
-        table.meta |= notices_meta()
-        if output is not None:
-            write_table(table, output, overwrite)
+        finish(table, output, overwrite)
         if plot is not None:
             from ..figures._light_curves import write_plot
 
@@ -144,8 +130,8 @@ def _check_binning(bin: Any, intervals: Any, blocks: bool, false_alarm: float | 
     return float(false_alarm)
 
 
-def _cuts(index: Indexed, seconds: float | None, listed: Floats | None, blocks: bool, origin: Any) -> Cuts:
-    gti = gti_of(index)
+def _cuts(dataset: Dataset, seconds: float | None, listed: Floats | None, blocks: bool, origin: Any) -> Cuts:
+    gti = dataset.gti
     if listed is not None:
         return slicing.listed(gti, listed)
     if seconds is None:
@@ -156,24 +142,10 @@ def _cuts(index: Indexed, seconds: float | None, listed: Floats | None, blocks: 
     return cuts
 
 
-def _steady_fit(index: Indexed, ra: Floats, dec: Floats, no_edges: bool, inputs: deep.Inputs) -> deep.Fit:
-    """The time-averaged model, without the blind search for faint sources that takes most time."""
-    fit = deep.prepare(index, field_of(index, region_around(index, ra, dec), no_edges), inputs)
-    covered = index.selection.coverage.contains(ra, dec)
-    with reporting("fitting the steady sky") as report:
-        _core.search_at(
-            fit.model,
-            fit.sky,
-            fit.field.region,
-            ra[covered],
-            dec[covered],
-            deep.DEFAULT_NSIDE,
-            deep.DEFAULT_MIN_TS,
-            len(ra) <= MOST_RESCANNED,
-            thread_count(),
-            report,
-        )
-    return fit
+def _check_plot(plot: PathLike, overwrite: bool) -> None:
+    from ..figures._light_curves import check_plot_output
+
+    check_plot_output(plot, overwrite)
 
 
 def _table(
@@ -189,7 +161,7 @@ def _table(
 
     source = np.repeat(np.arange(len(names)), curves["points"].astype(int))
     start, stop = (cuts.edges[points[name].astype(int)] for name in ("first", "end"))
-    # Beyond the field only wings are seen, and no flux or limit from them can be trusted.
+    # Beyond the field only wings are seen, which give no reliable flux or limit.
     inside = fit.field.coverage.contains(*places)
     blank = np.where(inside, 1.0, np.nan)
     table = Table({"name": column(names[source], "The position's name")}, copy=False)
@@ -213,9 +185,9 @@ def _table(
 
     share = points["share"] * blank[source]
     table["n_source"] = column(points["amplitude"] * share * points["scale"], "Fitted photons")
-    rate = blank / good_time.duration(gti_of(fit.index))
+    rate = blank / good_time.duration(fit.dataset.gti)
     add("rate", rate, "Photons per good second, at the position's mean exposure", RATE)
-    if (flux := fluxes(fit, *places, curves)) is not None:
+    if (flux := fit.fluxes(*places, curves["rates"], curves["counts"])) is not None:
         per_photon = flux.sum(axis=1) * blank
         add("flux", per_photon, "Photon flux from EMIN to EMAX", FLUX)
     table["exposure_share"] = column(share, "The bin's share of the position's exposure")
@@ -253,10 +225,10 @@ def _flags(
     flags["upper_limit"] = exposed & (points["ts"] < DETECTED_TS)
     vectors = lonlat_to_vector(*places)[source]
     for body in ("sun", "moon"):
-        flags[body] = coincides(body, vectors, start, stop, PSF_SHARE * fit.field.radius)
+        flags[body] = coincides(body, vectors, start, stop, PSF_FRACTION * fit.field.radius)
     if is_filled.any():
         notice(ROUGH)
-    elif flags["rough_exposure"].any() and exposure_origin(fit.index) == "photons":
+    elif flags["rough_exposure"].any() and exposure_origin(fit.dataset) == "photons":
         notice(
             f"in {flags['rough_exposure'].sum():,} bins, too few photons give only a rough estimate of the "
             "exposure (flag rough_exposure); give --spacecraft, a wider field or longer bins"

@@ -9,15 +9,15 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _core
+from ..datasets.dataset import Dataset
+from ..datasets.field import Field, check_nside, pixel_size
 from ..errors import InputError
-from ..indexing.indexed import Indexed
 from ..runtime import reporting, thread_count
 from ..search.deep import Fit
-from ..search.field import Field, check_nside, pixel_size
 from ..sky.frames import Floats
 from . import slicing
 from .flare_table import flare_table
-from .observation import Seen, exposure_in_time, exposure_origin, gti_of, seen_by, windows_of
+from .observation import exposure_in_time, exposure_origin, windows_of
 from .slicing import Cuts
 
 DEFAULT_MAX_P = 0.05
@@ -58,9 +58,9 @@ class Settings:
         listed = None if intervals is None else slicing.read_intervals(intervals)
         return cls(windows, listed, float(max_p), nside, origin)
 
-    def cuts(self, index: Indexed) -> list[Cuts]:
+    def cuts(self, dataset: Dataset) -> list[Cuts]:
         """The slices of each window, then the user's own."""
-        gti = gti_of(index)
+        gti = dataset.gti
         own = [] if self.intervals is None else [slicing.listed(gti, self.intervals)]
         return slicing.sliding(gti, self.windows, self.origin) + own
 
@@ -74,7 +74,7 @@ class FlareSearch:
     """All that is set up once: the slices, their exposure, and the grid. Threads may share it."""
 
     def __init__(self, fit: Fit, settings: Settings) -> None:
-        self.fit, self.settings, self.cuts = fit, settings, settings.cuts(fit.index)
+        self.fit, self.settings, self.cuts = fit, settings, settings.cuts(fit.dataset)
         self.nside = settings.nside_for(fit.field)
         fit.field.check_size(self.nside)
         self._grid = _core.Grid(self.nside, fit.field.coverage, fit.field.region, 0.0)
@@ -84,27 +84,27 @@ class FlareSearch:
     def chance(self) -> Floats:
         """For each window, a TS and the chance peaks expected above it. It costs about one search."""
         with reporting("counting the trials") as report:
-            return self._windows.chance(seen_by(self.fit), self._grid, thread_count(), report)
+            return self._windows.chance(self.fit, self._grid, thread_count(), report)
 
     def peaks(self, chance: Floats, part: tuple[int, int] = (0, 1)) -> Floats:
         """The significant maxima in one of so many ranges of slices."""
-        return self._peaks(seen_by(self.fit), self._grid, chance, part)
+        return self._peaks(self.fit, self._grid, chance, part)
 
-    def table(self, chance: Floats, peaks: Floats, seen: Seen | None = None) -> Table:
+    def table(self, chance: Floats, peaks: Floats, fit: Fit | None = None) -> Table:
         """One row for each flare that those peaks make, by falling ``ts``."""
         with reporting("measuring") as report:
-            values = self._windows.flares(seen or seen_by(self.fit), chance, peaks, thread_count(), report)
+            values = self._windows.flares(fit or self.fit, chance, peaks, thread_count(), report)
         table = flare_table(self.fit, self.cuts, values)
         return table[self.fit.field.searched.contains(table["ra"], table["dec"])]
 
-    def near(self, chance: Floats, seen: Seen, ra: Floats, dec: Floats, radius: float = 1.0) -> Table:
+    def near(self, chance: Floats, fit: Fit, ra: Floats, dec: Floats, radius: float = 1.0) -> Table:
         """The rows that the whole search would give within `radius` degrees of some places.
 
-        `seen` may hold added photons in a second tree, with a model that has been extended to them.
+        `fit` may hold added photons in a second tree, with a model that has been extended to them.
         The exposure and the trials stay those of the original photons.
         """
         grid = _core.tiles_near(self._grid, ra, dec, radius)
-        return self.table(chance, self._peaks(seen, grid, chance, (0, 1)), seen)
+        return self.table(chance, self._peaks(fit, grid, chance, (0, 1)), fit)
 
     def meta(self, chance: Floats) -> dict[str, Any]:
         """The settings, and for each window the ``ts_window`` at which a flare is listed."""
@@ -121,7 +121,7 @@ class FlareSearch:
             "TS_LIMIT": np.round(least, 2).tolist(),
             "MAX_P": self.settings.max_p,
             "NSIDE": self.nside,
-            "SHARES": exposure_origin(self.fit.index),
+            "SHARES": exposure_origin(self.fit.dataset),
         }
 
     @property
@@ -129,6 +129,6 @@ class FlareSearch:
         """Each window gets an equal part of the chance of a false row."""
         return -math.log1p(-self.settings.max_p) / len(self.cuts)
 
-    def _peaks(self, seen: Seen, grid: _core.Grid, chance: Floats, part: tuple[int, int]) -> Floats:
+    def _peaks(self, fit: Fit, grid: _core.Grid, chance: Floats, part: tuple[int, int]) -> Floats:
         with reporting("searching the slices") as report:
-            return self._windows.peaks(seen, grid, chance, self._expected, part, thread_count(), report)
+            return self._windows.peaks(fit, grid, chance, self._expected, part, thread_count(), report)

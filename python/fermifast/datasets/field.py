@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from ..indexing.indexed import Indexed
 from ..sky.frames import Floats, lonlat_to_vector
-from ..sky.region import ALL_SKY, Region, parse_region
-from .sun_and_moon import PSF_SHARE, lingers
+from ..sky.region import Region
+from .sun_and_moon import PSF_FRACTION, lingers
 
 NSIDE_RANGE = (4, 16384)
 # A whole sky at NSIDE 4096: 800 MB for each map.
@@ -54,7 +53,7 @@ class Field:
         """``sun`` and ``moon`` where that body may have made a row. `size` is its error and extent."""
         if self.gti is None:
             return {}
-        vectors, reach = lonlat_to_vector(ra, dec), np.nan_to_num(size) + PSF_SHARE * self.radius
+        vectors, reach = lonlat_to_vector(ra, dec), np.nan_to_num(size) + PSF_FRACTION * self.radius
         return {body: lingers(body, vectors, self.gti, reach) for body in ("sun", "moon")}
 
     def meta(self) -> dict[str, Any]:
@@ -69,16 +68,6 @@ class Field:
                 f"--nside {nside} gives {pixels:.2g} pixels here, above the limit of {MAX_PIXELS:.2g}; "
                 "lower it, or use --region"
             )
-
-
-def field_of(index: Indexed, region: Any = None, no_edges: bool = False) -> Field:
-    """The field of a search on this index."""
-    coverage = index.selection.coverage
-    wanted = ALL_SKY if region is None else parse_region(region)
-    if coverage.intersection(wanted).is_empty:
-        raise InputError(f"--region {wanted} lies outside the photons, which cover {coverage}")
-    edges = ALL_SKY if no_edges else coverage
-    return Field(coverage, wanted, edges, index.median_radius, index.selection.gti)
 
 
 def check_nside(nside: int | None) -> None:

@@ -2,23 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from .. import _core
-from ..indexing.indexed import Indexed
+from ..datasets.dataset import Dataset
+from ..datasets.field import SKY_AREA, pixel_size
 from ..indexing.tree import Arrays
 from ..response.drawing import bin_energies, energy_grid
-from ..runtime import thread_count
-from ..search.field import SKY_AREA, pixel_size
 from ..sky.frames import Floats
+from ..sky.neighbours import floats, nearest
 from ..sky.region import ALL_SKY, Region
 from .scale import INDICES, between, rough_threshold, threshold_table
-from .searching import Searcher, floats, nearest
-
-if TYPE_CHECKING:
-    from ..response.exposure import Exposure
+from .searching import Repeat
 
 # The background's map is the finest with no more pixels than the whole sky at NSIDE 128.
 NSIDES, MOST_PIXELS = (512, 256, 128), 12 * 128**2
@@ -33,8 +29,8 @@ CROWDING_WIDTHS = (0.3, 0.07)
 
 
 @dataclass(frozen=True)
-class Backdrop:
-    """`arrays` come from `measure_backdrop`; `radius` is the median photon's, in degrees."""
+class FieldMaps:
+    """`arrays` come from `measure_maps`; `radius` is the median photon's, in degrees."""
 
     arrays: Arrays
     coverage: Region
@@ -73,9 +69,7 @@ class Backdrop:
     def crowding(self, ra: Floats, dec: Floats) -> Floats:
         """ln(1 + real sources' photons over the background's), by (position, width)."""
         sources = self.sources
-        numbers, angles = _core.nearest(
-            floats(ra), floats(dec), floats(sources["ra"]), floats(sources["dec"]), NEIGHBOURS, thread_count()
-        )
+        numbers, angles = nearest(ra, dec, sources["ra"], sources["dec"], NEIGHBOURS)
         photons = np.append(sources["n_source"], 0)[numbers, None]
         width2 = 4 * (self.radius * np.array(CROWDING_WIDTHS)) ** 2
         density = (photons / (np.pi * width2) / (1 + angles[..., None] ** 2 / width2) ** 2).sum(axis=1)
@@ -100,7 +94,7 @@ class Backdrop:
     def ln_exposure(self, ra: Floats, dec: Floats, index: Floats) -> Floats:
         """ln of a power law's photons per unit of flux."""
         table = self.arrays["exposure"]
-        row, (column, right) = nearest(ra, dec, table[:, 0], table[:, 1])[0], between(INDICES, index)
+        row, (column, right) = nearest(ra, dec, table[:, 0], table[:, 1])[0][:, 0], between(INDICES, index)
         return table[row, column + 2] * (1 - right) + table[row, column + 3] * right
 
 
@@ -110,28 +104,27 @@ def power_laws(edges: Floats, index: Floats) -> Floats:
     return shares / shares.sum(axis=1, keepdims=True)
 
 
-def measure_backdrop(searcher: Searcher, exposure: "Exposure | None", ts: float) -> Arrays:
+def measure_maps(search: Repeat, ts: float) -> Arrays:
     """Search the real photons, and map their background and exposure. `ts` is about what a source needs."""
-    search, index = searcher.search, searcher.index
-    field = search.field
+    dataset, field = search.dataset, search.dataset.field
     nside = next(n for n in NSIDES if 12 * n * n * field.searched.area / SKY_AREA <= 1.001 * MOST_PIXELS)
     pixels = _core.Grid(nside, field.coverage, field.region, 0.0).pixels()
     ra, dec = _positions(nside, pixels)
-    if searcher.fit is None:
-        density = _counted_density(index, nside, ra, dec)
+    if search.fit is None:
+        density = _counted_density(dataset, nside, ra, dec)
     else:
-        energies = searcher.fit.energies
-        by_energy = searcher.fit.model.glow(ra, dec, thread_count()).sum(axis=2).astype(float)
+        energies = search.fit.energies
+        by_energy = search.fit.background(ra, dec).astype(float)
         sharp = by_energy[:, energies >= min(SHARP_MEV, energies[len(energies) // 2])].sum(axis=1)
         density = sharp * (by_energy.sum() / sharp.sum()) / np.degrees(1) ** 2
-    real = searcher.real()
+    real = search.real()
     return {
         "nside": np.array([nside], np.int32),
         "pixels": pixels.astype(np.int32),
         "background": np.log(np.maximum(density, 1e-6)).astype(np.float32),
         "sources": np.column_stack([floats(real[name]) for name in ("ra", "dec", "r95", "n_source")]),
-        "thresholds": threshold_table(index, search.method, ts),
-        "exposure": _exposure_points(index, exposure, ra, dec),
+        "thresholds": threshold_table(dataset, search.method, ts),
+        "exposure": _exposure_points(dataset, ra, dec),
     }
 
 
@@ -149,18 +142,18 @@ def _positions(nside: int, pixels: np.ndarray) -> tuple[Floats, Floats]:
     return hp.pix2ang(nside, pixels, nest=True, lonlat=True)
 
 
-def _counted_density(index: Indexed, finest: int, ra: Floats, dec: Floats) -> Floats:
+def _counted_density(dataset: Dataset, finest: int, ra: Floats, dec: Floats) -> Floats:
     """Photons per square degree, on the smallest scale that has enough of them and exceeds their blur."""
     import healpy as hp
 
-    coverage, size = index.selection.coverage, 12 * finest**2
-    photons = hp.ang2pix(finest, index.column("ra"), index.column("dec"), nest=True, lonlat=True)
+    coverage, size = dataset.selection.coverage, 12 * finest**2
+    photons = hp.ang2pix(finest, dataset.column("ra"), dataset.column("dec"), nest=True, lonlat=True)
     counts, areas = np.bincount(photons, minlength=size).astype(float), np.zeros(size)
     covered = _core.Grid(finest, coverage, ALL_SKY, 0.0).pixels()
     areas[covered] = coverage.contains(*_positions(finest, covered)) * SKY_AREA / size
-    density = np.full(len(ra), len(index) / coverage.area)
+    density = np.full(len(ra), len(dataset) / coverage.area)
     for nside in (2**depth for depth in range(2, finest.bit_length())):
-        if pixel_size(nside) > 0.25 * index.median_radius:
+        if pixel_size(nside) > 0.25 * dataset.median_radius:
             around, weights = hp.get_interp_weights(nside, ra, dec, nest=True, lonlat=True)
             count, area = (
                 (values.reshape(12 * nside**2, -1).sum(axis=1)[around] * weights).sum(axis=0)
@@ -170,12 +163,12 @@ def _counted_density(index: Indexed, finest: int, ra: Floats, dec: Floats) -> Fl
     return density
 
 
-def _exposure_points(index: Indexed, exposure: "Exposure | None", ra: Floats, dec: Floats) -> Floats:
+def _exposure_points(dataset: Dataset, ra: Floats, dec: Floats) -> Floats:
     """Rows of RA, Dec, and ln of the photons per unit of flux for each of `INDICES`."""
-    if exposure is None:
+    if (exposure := dataset.exposure) is None:
         return np.empty((0, 2 + len(INDICES)))
     rows = evenly(len(ra), MOST_EXPOSURE_POINTS)
-    edges = energy_grid(index.selection.emin, index.selection.emax)
+    edges = energy_grid(dataset.selection.emin, dataset.selection.emax)
     values = exposure.at(ra[rows], dec[rows], bin_energies(edges)).sum(axis=1) @ power_laws(edges, INDICES).T
     known = np.isfinite(values).all(axis=1)
     return np.column_stack([ra[rows], dec[rows], np.log(np.maximum(values, 1e-3))])[known]

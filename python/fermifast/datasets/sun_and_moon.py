@@ -14,18 +14,18 @@ from ..sky.frames import Floats
 TT_AT_EPOCH_S = 64.184
 # In degrees: the Sun's halo; the Moon's disc and its parallax from the spacecraft.
 BODY_RADIUS = {"sun": 1.0, "moon": 1.4}
-# A body also shines this share of a typical photon's 95% radius further.
-PSF_SHARE = 0.3
-# It coincides with a position if it is that near for this share of an interval. The Moon passes every
+# A body also shines this fraction of a typical photon's 95% radius further.
+PSF_FRACTION = 0.3
+# It coincides with a position if it is that near for this fraction of an interval. The Moon passes every
 # place on the ecliptic each month, but for too short a time to matter to a month's photons.
-LEAST_SHARE = 0.05
+LEAST_FRACTION = 0.05
 # Positions are interpolated between nodes this far apart, which is right to 0.01°.
 _NODE_S = {"sun": 4 * DAY_S, "moon": DAY_S / 4}
 _SPEED = {"sun": 1.02 / DAY_S, "moon": 15.4 / DAY_S}  # the greatest, in degrees per second
 # A body has then been round the sky twice: it adds a ring to the background, and makes no row.
 _RING_S = {"sun": 730 * DAY_S, "moon": 55 * DAY_S}
 _SAMPLE_DEG, _MOST_SAMPLES, _VALUES_AT_ONCE = 0.25, 2048, 1 << 22
-_FEWEST_SAMPLES = 100  # five within LEAST_SHARE
+_FEWEST_SAMPLES = 100  # five within LEAST_FRACTION
 # A row needs the body near it this many times as long as an even ring would be. A year and a bit puts
 # the Sun on some places twice, so this is above 2.
 _RING_CONTRAST = 3.0
@@ -72,7 +72,7 @@ def passage(body: str, vectors: Floats, start: Floats, stop: Floats, reach: Floa
                 ..., 0
             ]
             distance[some] = np.degrees(np.arccos(np.clip(cos.max(axis=1), -1, 1)))
-            coincides[some] = (cos > limit[some, None]).mean(axis=1) >= LEAST_SHARE
+            coincides[some] = (cos > limit[some, None]).mean(axis=1) >= LEAST_FRACTION
     return Passage(distance, coincides)
 
 
@@ -102,7 +102,7 @@ def lingers(body: str, vectors: Floats, gti: Floats, reach: Floats) -> NDArray[n
     track = direction(body, gti[interval, 1] - (ends[interval] - elapsed))
     radius = np.minimum(BODY_RADIUS[body] + reach, _WIDEST_DEG)
     # An even ring spends radius / 180° of its time near each of its points, however wide the PSF.
-    least = np.maximum(LEAST_SHARE, _RING_CONTRAST * radius / 180)
+    least = np.maximum(LEAST_FRACTION, _RING_CONTRAST * radius / 180)
     rows = np.flatnonzero(abs(vectors @ _ECLIPTIC_POLE) <= np.sin(np.radians(radius + _MOST_LATITUDE_DEG)))
     for some in np.array_split(rows, len(rows) * count // _VALUES_AT_ONCE + 1):
         inside = vectors[some] @ track.T > np.cos(np.radians(radius[some, None]))
