@@ -27,7 +27,7 @@ COS_NODES = 65
 MERGE_ABOVE_ROWS = 50_000
 # A source's photons are spread in time as for a power law of this index.
 INDEX = 2.2
-_ENERGIES = 32
+_ENERGIES = 128
 _SUMS_AT_ONCE, _PAIRS_AT_ONCE = 1 << 22, 1 << 30
 # The area was tabulated for about this livetime fraction.
 _USUAL_LIVE_FRACTION = 0.9
@@ -83,13 +83,12 @@ def _names_events(key: str, value: object) -> bool:
     return key == "PASS_VER" or (key.startswith("DSTYP") and not str(value).upper().startswith("ZENITH"))
 
 
-def _for_one_spectrum(area: EffectiveArea, cos: Floats, selection: Selection) -> tuple[Floats, Floats]:
-    """The area at each cos θ, and p₀ and p₁, averaged over the selection's energies for `INDEX`."""
+def _for_one_spectrum(area: EffectiveArea, cos: Floats, selection: Selection) -> Floats:
+    """Aeff · p₀ and Aeff · p₁ as (cos θ, 2), averaged over the selection's energies for `INDEX`."""
     energies = np.exp(centres(np.linspace(np.log(selection.emin), np.log(selection.emax), _ENERGIES + 1)))
     spectrum = energies ** (1 - INDEX)
-    counts = area.mean(energies) * spectrum
-    efficiency = (area.efficiency_at(energies) * counts).sum(axis=(1, 2)) / (counts.sum() or 1)
-    return area.at(energies, cos).sum(axis=0) @ spectrum / spectrum.sum(), efficiency
+    weights = area.efficiency_at(energies) * spectrum / spectrum.sum()
+    return np.einsum("tce,wte->cw", area.at(energies, cos), weights)
 
 
 class SpacecraftExposure:
@@ -111,13 +110,12 @@ class SpacecraftExposure:
         )
         self._area, self._phase_fraction = area, selection.phase_fraction
         self._cos = np.linspace(area.cos_min, 1, COS_NODES)[:, None]
-        by_angle, efficiency = _for_one_spectrum(area, self._cos[:, 0], selection)
+        by_angle = _for_one_spectrum(area, self._cos[:, 0], selection)
         self.history = _core.History(
             pointing,
             pointing.passes(selection.data_quality),
             self.gti,
             (by_angle * self._phase_fraction).tolist(),
-            efficiency.tolist(),
             (area.cos_min, -2.0 if selection.zmax is None else np.cos(np.radians(selection.zmax))),
             thread_count(),
         )

@@ -28,14 +28,13 @@ pub struct History(pub Arc<livetime::History>);
 
 #[pymethods]
 impl History {
-    /// `area` is even in cos θ up to 1. `limits` are the least cos θ and the least cosine of the zenith angle.
+    /// `area` is as for `Acceptance`. `limits` are the least cos θ and the least cosine of the zenith angle.
     #[new]
     fn new(
         pointing: Columns,
         passes: In<bool>,
         gti: PyReadonlyArray2<f64>,
-        area: Vec<f64>,
-        efficiency: [f64; 2],
+        area: Vec<[f64; 2]>,
         limits: [f64; 2],
         threads: usize,
     ) -> PyResult<Self> {
@@ -49,7 +48,7 @@ impl History {
         };
         let good_time = records(&gti)?;
         run(gti.py(), threads, None, |_| {
-            let acceptance = Acceptance::new(&area, efficiency, limits[0], limits[1])?;
+            let acceptance = Acceptance::new(&area, limits[0], limits[1])?;
             Ok(Self(Arc::new(livetime::History::new(&rows, good_time, acceptance)?)))
         })
     }

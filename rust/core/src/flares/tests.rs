@@ -161,7 +161,7 @@ fn the_spacecraft_gives_each_span_its_share_of_the_exposure() {
     };
     // The good time starts and stops within rows, and has a gap inside one.
     let good = [[10.0, 2705.0], [2725.0, 29990.0]];
-    let acceptance = Acceptance::new(&[0.0, 0.8], [0.0, 1.0], 0.2, 0.0).unwrap();
+    let acceptance = Acceptance::new(&[[0.0, 0.0], [0.0, 0.8]], 0.2, 0.0).unwrap();
     let history = Arc::new(History::new(&pointing, &good, acceptance).unwrap());
     let edges: Vec<f64> = (0..=30).map(|k| 1000.0 * f64::from(k)).collect();
     let window = Window { timeline: timeline(&edges, &good), exposure: Exposure::Spacecraft(history) };
