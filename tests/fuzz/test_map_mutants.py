@@ -1,6 +1,7 @@
 """Mutants of maps, cubes and response tables."""
 
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -64,7 +65,9 @@ def write_ltcube(path, gti):
 
 @pytest.mark.parametrize("kind", ["wcs", "healpix", "ltcube"])
 def test_exposures(index, kind, tmp_path):
-    path, gti = tmp_path / "mutant.fits", index.selection.gti
+    # A table of every orbit would be most of the file, and take nearly all the damage.
+    path, gti = tmp_path / "mutant.fits", index.selection.gti.ravel()[None, [0, -1]]
+    selection = replace(index.selection, gti=gti)
     if kind == "wcs":
         write_cube(path, 1e10)
     elif kind == "healpix":
@@ -74,7 +77,7 @@ def test_exposures(index, kind, tmp_path):
 
     def read(path):
         given = {"ltcube" if kind == "ltcube" else "exposure": path}
-        assert not (load_exposure(index.selection, index.response, **given).at(166, 38, ENERGIES) < 0).any()
+        assert not (load_exposure(selection, index.response, **given).at(166, 38, ENERGIES) < 0).any()
 
     survive_mutants(40, path, read)
 
