@@ -115,6 +115,22 @@ def test_a_phase_cut_that_gtexpcube2_copied_is_not_taken_as_applied(crab, off_pu
     assert len(notices(table, "scaling it by 0.32")) == 1
 
 
+@pytest.mark.parametrize("kind", ["ltcube", "exposure"])
+def test_barycentred_photons_take_the_exposure_of_their_whole_time(crab, kind, tmp_path):
+    given, path = {kind: crab / FILES[kind]}, tmp_path / "moved.fits"
+    with fits.open(crab / "ft1.fits.gz") as hdus:
+        for table, name in (("EVENTS", "TIME"), ("GTI", "START"), ("GTI", "STOP")):
+            hdus[table].data[name] += 490
+        hdus[1].header.update(TIMEREF="SOLARSYSTEM", TIMESYS="TDB")
+        hdus.writeto(path)
+        middle = hdus[1].data["TIME"].mean()
+    table = fermifast.probe(path, CRAB, quiet=True, **given)
+    assert table["flux"][0] == pytest.approx(flux(crab / "ft1.fits.gz", **given), rel=0.01)
+    assert not notices(table, "not shared")
+    with pytest.raises(InputError, match="s of good time"):
+        flux(path, tmax=middle, **given)
+
+
 def test_a_map_that_states_no_zenith_cut_gets_one_notice(crab, cli, tmp_path):
     options = ["--exposure", crab / "exposure.fits.gz", "-o", tmp_path / "out.fits"]
     status, _, said = cli("detect", crab / "ft1.fits.gz", *options)

@@ -80,6 +80,19 @@ def test_barycentred_times_in_any_form(make, read, ft2, tmp_path, cards):
     assert read([path, later]).selection.time_reference == "SOLARSYSTEM"
 
 
+def test_barycentred_good_time_is_told_from_the_spacecrafts(make, read, ft2):
+    local = make.ft1(make.events(), "local.fits", TIMEREF="LOCAL")
+    moved = make.ft1(make.events(), "moved.fits", TIMEREF="SOLARSYSTEM")
+    table = Table.read(moved, hdu="GTI")
+    table.meta["TIMESYS"] = "TDB"
+    for gti in (moved, table, fits.table_to_hdu(table)):
+        with pytest.raises(InputError, match="--gti: its times are barycentred"):
+            read(local, spacecraft=ft2, gti=gti)
+    pairs = [[make.start, make.start + 500]]
+    for photons, gti, differ in ((local, moved, 1), (moved, local, 1), (moved, moved, 0), (moved, pairs, 0)):
+        assert read(photons, gti=gti).notices.count("500 s off") == differ
+
+
 def test_geocentred_times_serve_as_the_spacecrafts(make, read, ft2):
     events = make.events()
     moved = make.ft1(events | {"TIME": events["TIME"] + 0.02}, "moved.fits", TIMEREF="GEOCENTRIC")

@@ -1,6 +1,7 @@
 """Good time intervals from a GTI table, whether in a file or in memory."""
 
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +10,18 @@ import numpy as np
 
 from ..errors import InputError
 from .fits_rows import BinaryTable, find_tables
+from .subspace import time_reference
 from .times import MAX_MET_S, time_to_met
 
 GTI_NAMES = ("GTI", "STDGTI")
+
+
+@dataclass(frozen=True)
+class GoodTime:
+    """Rows (start, stop), and their `time_reference` as in `Selection`; None if no header tells it."""
+
+    rows: np.ndarray
+    time_reference: str | None
 
 
 def gti_in_file(tables: list[BinaryTable]) -> np.ndarray | None:
@@ -51,14 +61,16 @@ def _seconds(times: Any) -> np.ndarray:
     return np.asarray(time_to_met(times) if hasattr(times, "jd1") else u.Quantity(times, u.s).value, float)
 
 
-def parse_gti(given: Any) -> np.ndarray:
-    """The rows of the option `gti`: as for `gti_rows`, or the name of a FITS file with a GTI table."""
+def parse_gti(given: Any) -> GoodTime:
+    """The option `gti`: as for `gti_rows`, or the name of a FITS file with a GTI table."""
     if isinstance(given, str | os.PathLike):
-        rows = gti_in_file(find_tables(Path(given).expanduser())[1])
+        tables = find_tables(Path(given).expanduser())[1]
+        rows, headers = gti_in_file(tables), [table.header for table in tables]
         if rows is None:
             raise InputError(f"{given}: has no GTI table")
     else:
-        rows = gti_rows(given)
+        rows, headers = gti_rows(given), [getattr(given, "header", None) or getattr(given, "meta", {})]
     if not is_possible(rows).all():
         raise InputError("an interval has NaN or impossible limits, or stops before it starts")
-    return rows
+    clocks = {time_reference(header) for header in headers if "TIMEREF" in header or "TIMESYS" in header}
+    return GoodTime(rows, "SOLARSYSTEM" if "SOLARSYSTEM" in clocks else min(clocks, default=None))

@@ -21,6 +21,8 @@ EPOCH_JD = MJD_ZERO_JD + 51910
 TAI_MINUS_UTC_AT_EPOCH_S = 32.0
 # About three centuries either side of the epoch.
 MAX_MET_S = 1e10
+# The light travel time from the Earth to the barycentre of the solar system, at most.
+BARYCENTRE_S = 512.0
 SECONDS_PER_UNIT = {
     **dict.fromkeys(["", "s", "sec", "second", "seconds"], 1.0),
     **dict.fromkeys(["min", "minute", "minutes"], 60.0),

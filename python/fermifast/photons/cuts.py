@@ -21,12 +21,12 @@ from ..io.event_classes import (
     response_class,
     type_names,
 )
-from ..io.good_time import parse_gti
+from ..io.good_time import GoodTime, parse_gti
 from ..io.phases import Phases, parse_phases
 from ..io.photon_source import PhotonSource
 from ..io.photon_tables import MISSION_MJD
 from ..io.spacecraft import read_spacecraft
-from ..io.times import MAX_MET_S, parse_time
+from ..io.times import BARYCENTRE_S, MAX_MET_S, parse_time
 from ..runtime import notice
 from ..sky.region import ALL_SKY, Region, parse_region
 from . import gti
@@ -38,8 +38,6 @@ from .quality import QUALITIES, QualityFilter, quality_filter, span_text
 DEFAULT_EMIN_MEV = 100.0
 # The LAT team's zenith cuts against the Earth's limb: the wide PSF below 1 GeV needs the tighter one.
 ZMAX_LOW_DEG, ZMAX_HIGH_DEG, ZMAX_SWITCH_MEV = 90.0, 105.0, 1000.0
-# The light travel time from the Earth to the barycentre of the solar system, at most.
-BARYCENTRE_S = 512.0
 BARYCENTRED = "times are barycentred, so up to 500 s from those of a spacecraft file"
 
 
@@ -58,7 +56,7 @@ class Options:
     spacecraft: Any
     data_quality: str | None
     phase: Phases
-    gti: Intervals | None
+    gti: GoodTime | None
 
 
 @dataclass(frozen=True)
@@ -297,8 +295,8 @@ def _own_time(source: PhotonSource, options: Options) -> Intervals:
     if source.gti is None:
         return ALWAYS
     rows = source.gti
-    if source.lacks_gti and options.gti is not None and len(gti.intersect(rows, options.gti)):
-        rows = options.gti
+    if source.lacks_gti and options.gti is not None and len(gti.intersect(rows, options.gti.rows)):
+        rows = options.gti.rows
     return gti.union(np.clip(rows, source.cuts.tmin, source.cuts.tmax))
 
 
@@ -314,6 +312,8 @@ def _quality_filter(
             f"{some(moved)}: {BARYCENTRED}, and cannot be used with --spacecraft; give the photons as they "
             "were before barycentring"
         )
+    if options.gti is not None and options.gti.time_reference == "SOLARSYSTEM":
+        raise InputError(f"--gti: its {BARYCENTRED}, and cannot be used with --spacecraft")
     return quality_filter(read_spacecraft(options.spacecraft), quality, time)
 
 
@@ -369,7 +369,7 @@ def _allowed_time(sources: list[PhotonSource], whole: Intervals, options: Option
     time = gti.intersect(whole, limits)
     if not len(time):
         raise InputError(f"--tmin and --tmax leave no good time: {some(sources)} spans {span_text(whole)}")
-    if options.gti is not None and not len(time := gti.intersect(time, options.gti)):
+    if options.gti is not None and not len(time := gti.intersect(time, options.gti.rows)):
         raise InputError(f"--gti leaves no good time: {some(sources)} spans {span_text(whole)}")
     return time
 
@@ -417,6 +417,9 @@ def _caveats(sources: list[PhotonSource], options: Options) -> list[str]:
             )
         if source.cuts.time_reference == "SOLARSYSTEM" and not source.is_settled:
             others.append(BARYCENTRED)
+        clocks = [source.cuts.time_reference, options.gti and options.gti.time_reference]
+        if all(clocks) and clocks.count("SOLARSYSTEM") == 1:
+            others.append("either its times or those of --gti are barycentred, so the cut is up to 500 s off")
         for remark in source.remarks + others:
             remarks[remark].append(source)
     texts = [f"{some(named)}: {remark}" for remark, named in remarks.items()]

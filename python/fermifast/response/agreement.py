@@ -8,7 +8,7 @@ from ..errors import InputError
 from ..io.event_classes import generation
 from ..io.exposure_tables import PHASE_FRACTION
 from ..io.subspace import StatedCuts, stated_cuts
-from ..io.times import met_to_iso
+from ..io.times import BARYCENTRE_S, met_to_iso
 from ..photons import gti as intervals
 from ..photons.dataset import Selection
 from ..runtime import notice
@@ -85,6 +85,10 @@ def time_scale(label: str, gti: Floats | None, selection: Selection) -> float:
         # Photons with no table of good time are given one interval, which knows nothing of the orbit's gaps.
         ours = intervals.intersect(ours, np.vstack([gti, [-np.inf, gti[0, 0]], [gti[-1, 1], np.inf]]))
     own, other, common = map(intervals.duration, (ours, gti, intervals.intersect(ours, gti)))
+    if selection.time_reference == "SOLARSYSTEM":
+        # The file's times may be the spacecraft's, and the two then agree only to the light travel time.
+        near = intervals.intersect(ours, gti + np.array([-BARYCENTRE_S, BARYCENTRE_S]))
+        common = min(intervals.duration(near), other)
     apart = 1 - common / max(own, other)
     if apart > SCALABLE:
         spans = [f"{met_to_iso(one[0, 0])} to {met_to_iso(one[-1, 1])}" for one in (gti, selection.gti)]
