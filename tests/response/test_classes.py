@@ -93,6 +93,7 @@ def test_the_stated_flux_error_is_the_caldbs(data, types):
     [
         (("P8R2", "SOURCE"), {}, "P8R3_SOURCE_V3; fluxes may be wrong by about 1%"),
         (("P8R2", "SOURCE", 32), {}, "wrong by about 8%"),
+        (("P8R3", "SOURCE", 512), {}, "25% of the whole; fluxes may be wrong by about 5%"),
         (("P7V6", "SOURCE"), {}, "wrong by about 4%"),
         (("P7REP", "TRANSIENT"), {}, "wrong by about 79%"),
         (("P6", "DIFFUSE"), {}, "wrong by tens of percent"),

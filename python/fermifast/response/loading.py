@@ -124,7 +124,10 @@ def kept_shares(mask: int, types: tuple[str, ...]) -> Floats:
         return kept
     # The cut is on another partition, whose parts hold about equal numbers of photons.
     share = cut.bit_count() / (partition_of(cut) or cut).bit_count()
-    notice(f"the response is not split by event type {mask}: its area is taken as {share:.0%} of the whole")
+    notice(
+        f"the response is not split by event type {mask}: its area is taken as {share:.0%} of the whole; "
+        "fluxes may be wrong by about 5% in a long survey, and by tens of percent in a few days"
+    )
     return np.full(len(types), share)
 
 
