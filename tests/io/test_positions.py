@@ -156,3 +156,9 @@ def test_bzcat_agrees_with_astropy(data):
     sky = SkyCoord(some["RA (J2000.0)"].tolist(), some["Dec (J2000.0)"].tolist(), unit=("hourangle", "deg"))
     assert separation(some["ra"], some["dec"], sky.ra.deg, sky.dec.deg).max() < 1e-9
     assert table[name_column(table)][0] == "5BZQJ0000-3221"
+
+
+@pytest.mark.parametrize("header", ["name,ra,dec\n", ""])
+def test_a_failed_formula_in_the_first_cell_is_no_comment(tmp_path, header):
+    (tmp_path / "a.csv").write_text(f"{header}#N/A,10.5,20.5\n# remark\nb,11.5,21.5\n#REF!,12.5,22.5\n")
+    assert list(read_positions(tmp_path / "a.csv")["ra"]) == [10.5, 11.5, 12.5]

@@ -27,6 +27,8 @@ _KEY_NAME = re.compile(
 _LABEL_NAME = re.compile(r"(.*[ _])?(name|source|object|target)", re.IGNORECASE)
 _UNIT = re.compile(r"[\[(]?(deg(rees?)?|°|rad|h|hours?|s|[kMGT]eV|h:?m:?s|d:?m:?s|hh:mm:ss|dd:mm:ss)[\])]?")
 _TOTAL = re.compile(r"((grand )?totals?|sum):?", re.IGNORECASE)
+# A row whose first cell is a failed formula is no comment.
+_SPREADSHEET_ERROR = re.compile(r'[ \t"]*#(N/A|NAME\?|(DIV/0|NULL|NUM|REF|VALUE)!)"?[\s,;|]')
 _RULE = re.compile(r"[-=+|:\s,;]*|```\w*")
 _WORD = re.compile(r"""(?<!\S)"([^"]*)"(?!\S)|(?<!\S)'([^']*)'(?!\S)|(\S+)""")
 _DECIMAL_COMMA = re.compile(r"(?<!\S)[+-]?\d+,\d+(?!\S)")
@@ -66,7 +68,7 @@ def _head(text: str, count: int) -> list[str]:
 
 
 def _is_comment(line: str) -> bool:
-    return line.lstrip(' \t"').startswith("#")
+    return line.lstrip(' \t"').startswith("#") and not _SPREADSHEET_ERROR.match(line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:
@@ -151,7 +153,8 @@ def _records(text: str, layout: _Layout) -> Iterator[tuple[int, list[str]]]:
 
     def uncommented() -> Iterator[str]:
         for line in lines:
-            yield "\n" if re.match(r"\s*#", line) and not _is_numbered_row(line, layout) else line + "\n"
+            is_comment = re.match(r"\s*#", line) and _is_comment(line) and not _is_numbered_row(line, layout)
+            yield "\n" if is_comment else line + "\n"
 
     reader = csv.reader(uncommented(), delimiter=layout.delimiter, skipinitialspace=True)
     for row in reader:
