@@ -166,8 +166,7 @@ class History:
         pointing: object,
         passes: NDArray[np.bool_],
         gti: _F64,
-        area: Sequence[float],
-        efficiency: Sequence[float],
+        area: Sequence[Sequence[float]],
         limits: Sequence[float],
         threads: int,
     ) -> Self: ...

@@ -89,12 +89,12 @@ def exposure(
         cuts |= {"evclass": evclass, "evtype": evtype, "coverage": coverage, "spacecraft": pointing}
         cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
         selection = read_photons(photons, **cuts).selection
-        if selection.gti is None:
+        if (good_time := selection.gti) is None:
             raise InputError("the photons have no times, so their exposure is unknown")
         response = load_response(selection, irf=irf, caldb=caldb, psf_types=psf_types)
         zenith = "no zenith cut" if selection.zmax is None else f"zenith < {selection.zmax:g}°"
         status(
-            f"{duration(selection.gti):,.0f} s of good time, {zenith}, {response.name} ({response.origin})"
+            f"{duration(good_time):,.0f} s of good time, {zenith}, {response.name} ({response.origin})"
         )
         source = load_exposure(selection, response, spacecraft=pointing, ltcube=ltcube)
         assert source is not None
@@ -105,7 +105,7 @@ def exposure(
             selection = replace(selection, zmax=source.zmax)
         cards = cut_cards(selection, response.name) | {"IRF": response.name, "CALDB": response.origin}
         cards[PHASE_FRACTION] = selection.phase_fraction
-        table = exposure_table(values, energies, union(selection.gti), cards)
+        table = exposure_table(values, energies, union(good_time), cards)
         table.meta.update(notices_meta())
         if output is not None:
             write_exposure(table, output, overwrite)
