@@ -93,9 +93,7 @@ def exposure(
             raise InputError("the photons have no times, so their exposure is unknown")
         response = load_response(selection, irf=irf, caldb=caldb, psf_types=psf_types)
         zenith = "no zenith cut" if selection.zmax is None else f"zenith < {selection.zmax:g}°"
-        status(
-            f"{duration(good_time):,.0f} s of good time, {zenith}, {response.name} ({response.origin})"
-        )
+        status(f"{duration(good_time):,.0f} s of good time, {zenith}, {response.name} ({response.origin})")
         source = load_exposure(selection, response, spacecraft=pointing, ltcube=ltcube)
         assert source is not None
         energies = plane_energies(selection.emin, max(selection.emax, 1.01 * selection.emin))

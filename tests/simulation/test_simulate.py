@@ -7,7 +7,7 @@ from astropy.table import Table
 import fermifast
 from fermifast.io.tables import read_table
 from fermifast.photons import gti
-from fermifast.simulation import glow
+from fermifast.simulation import background
 from fermifast.simulation.spectra import catalogue_spectra
 from fermifast.sky.frames import separation
 
@@ -71,9 +71,9 @@ def test_flares_and_uneven_weeks():
 
 
 def test_the_clumps_have_their_stated_size_and_spectrum(monkeypatch):
-    monkeypatch.setattr(glow, "NSIDE", 64)
-    monkeypatch.setattr(glow, "CLUMP_LMAX", 128)
-    clumps = glow.clumps(np.random.default_rng(0))
+    monkeypatch.setattr(background, "NSIDE", 64)
+    monkeypatch.setattr(background, "CLUMP_LMAX", 128)
+    clumps = background.clumps(np.random.default_rng(0))
     assert (clumps.mean(), clumps.std()) == pytest.approx((1, 0.22), abs=0.015)
     power = healpy.anafast(np.log(clumps), lmax=128)[10:]
     assert np.polyfit(np.log(np.arange(10, 129) + 20), np.log(power), 1)[0] == pytest.approx(-2.8, abs=0.2)

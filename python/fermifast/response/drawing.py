@@ -1,6 +1,6 @@
 """Drawing the photons that the LAT would record from point sources.
 
-The simulator's glow goes through here too, as a source whose every photon has its own true direction.
+The simulator's background goes through here too, as a source whose every photon has its own true direction.
 """
 
 from dataclasses import dataclass
@@ -30,6 +30,11 @@ def energy_grid(emin: float, emax: float) -> Floats:
 def bin_energies(edges: Floats) -> Floats:
     """The geometric middle of each bin."""
     return np.sqrt(edges[1:] * edges[:-1])
+
+
+def angle_steps(response: Response) -> Floats:
+    """The middles of the steps of cos θ in which photons are drawn."""
+    return centres(np.linspace(response.area.cos_min, 1, _COS_STEPS + 1))
 
 
 @dataclass(frozen=True)
@@ -79,8 +84,17 @@ class Drawn:
     kind: Integers
     offset: Floats
 
+    def __getitem__(self, rows: np.ndarray) -> "Drawn":
+        return Drawn(*(column[rows] for column in vars(self).values()))
 
-def fold(response: Response, edges: Floats, fluxes: Floats, exposure: Floats | None = None) -> Emission:
+
+def fold(
+    response: Response,
+    edges: Floats,
+    fluxes: Floats,
+    exposure: Floats | None = None,
+    by_angle: Floats | None = None,
+) -> Emission:
     """Fold spectra with an exposure.
 
     Parameters
@@ -92,11 +106,14 @@ def fold(response: Response, edges: Floats, fluxes: Floats, exposure: Floats | N
     exposure
         cm² s at `bin_energies`, as (source, type, bin), which is what `Exposure.at` gives. By default, one
         second of a survey.
+    by_angle
+        The weights of θ, as (type, `angle_steps`, bin). A survey spends equal times at all cos θ, so the
+        default is the area.
     """
     energies = bin_energies(edges)
     expected = fluxes[:, None, :] * (response.area.mean(energies) if exposure is None else exposure)
-    # A survey spends equal times at all cos θ, so θ follows the area.
-    by_angle = response.area.at(energies, centres(np.linspace(response.area.cos_min, 1, _COS_STEPS + 1)))
+    if by_angle is None:
+        by_angle = response.area.at(energies, angle_steps(response))
     return Emission(
         response,
         edges,

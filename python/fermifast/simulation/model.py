@@ -1,23 +1,33 @@
 """The expected sky, and draws of photons from it.
 
-Its components are the sources and, last, the glow. Time runs in good seconds from the start.
+Its components are the sources and then the background's parts. Time runs in good seconds from the start.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from ..response.drawing import Emission, Integers, draw_other_types, draw_photons, energy_grid, fold
-from ..response.loading import Response
+from ..errors import InputError
+from ..response.drawing import (
+    Emission,
+    Integers,
+    angle_steps,
+    bin_energies,
+    draw_other_types,
+    draw_photons,
+    fold,
+)
 from ..sky.frames import Floats, lonlat_to_vector, vector_to_lonlat
 from ..sky.region import Region
-from .glow import Glow, glow_spectrum
+from .background import Diffuse
+from .instrument import Instrument
 from .sources import Sources
 from .survey import GOOD_PER_WEEK_S, LIVE_SHARE, Survey, draw_zenith, good_elapsed, time_after
 
 # Of ln flux, between a variable source's neighbouring weeks.
 WEEKLY_CORRELATION = 0.6
-_GLOW_SAMPLES = 100_000
+_DIFFUSE_SAMPLES = 100_000
 
 Columns = dict[str, np.ndarray]
 
@@ -28,8 +38,6 @@ class Model:
 
     Attributes
     ----------
-    conversion
-        The front/back response, where `emission` is by PSF types.
     window
         When each component shines, as (component, 2).
     rate
@@ -37,13 +45,22 @@ class Model:
     """
 
     sources: Sources
-    glow: Glow
+    background: list[Diffuse]
     survey: Survey
     region: Region
+    instrument: Instrument
     emission: Emission
-    conversion: Response | None
     window: Floats
     rate: Floats
+
+    @cached_property
+    def extended(self) -> Integers:
+        """The rows of the sources that are not points."""
+        return np.flatnonzero([shape.kind != "point" for shape in self.sources.shape])
+
+    def per_component(self, values: np.ndarray, background: float) -> np.ndarray:
+        """The sources' values, followed by one value for each part of the background."""
+        return np.append(values, np.full(len(self.background), background))
 
     def expected(self, edges: Floats) -> Floats:
         """Photons as (component, span), for spans of time that each lie within one week."""
@@ -59,27 +76,52 @@ def week_of(edges: Floats) -> Integers:
 def make_model(
     rng: np.random.Generator,
     sources: Sources,
-    glow: Glow,
+    background: list[Diffuse],
     survey: Survey,
     region: Region,
-    responses: tuple[Response, Response | None],
-    band: tuple[float, float],
+    instrument: Instrument,
 ) -> Model:
-    """Fold the sources and the glow with the response and the survey."""
-    edges = energy_grid(*band)
-    fluxes = np.vstack([sources.spectra.fluxes(edges), glow.flux * glow_spectrum(edges)])
-    emission = fold(responses[0], edges, fluxes)
-    on_sources = survey.relative(lonlat_to_vector(sources.ra, sources.dec))
-    on_sources *= _light_curves(rng, sources.variability, survey.weeks)
-    on_glow = survey.level
-    if survey.contrast and glow.flux:
-        sample = glow.draw(rng, _GLOW_SAMPLES)
-        on_glow = on_glow * [survey.pattern(sample @ axis).mean() for axis in survey.axis]
-    rate = LIVE_SHARE * emission.counts[:, None] * np.vstack([on_sources, on_glow])
+    """Fold the sources and the background with the response and the survey."""
+    emission = _fold(sources, background, instrument)
+    levels = [survey.relative(lonlat_to_vector(sources.ra, sources.dec))]
+    levels[0] *= _light_curves(rng, sources.variability, survey.weeks)
+    for diffuse in background:
+        level = survey.level
+        if survey.contrast:
+            sample = diffuse.draw(rng, _DIFFUSE_SAMPLES)
+            level = level * [survey.pattern(sample @ axis).mean() for axis in survey.axis]
+        levels.append(level)
+    rate = LIVE_SHARE * emission.counts[:, None] * np.vstack(levels)
     whole = np.array([0, survey.weeks * GOOD_PER_WEEK_S])
-    window = good_elapsed(np.vstack([np.column_stack([sources.start, sources.stop]), [np.nan, np.nan]]))
+    always = np.full((len(background), 2), np.nan)
+    window = good_elapsed(np.vstack([np.column_stack([sources.start, sources.stop]), always]))
     window = np.where(np.isnan(window), whole, np.clip(window, *whole))
-    return Model(sources, glow, survey, region, emission, responses[1], window, rate)
+    return Model(sources, background, survey, region, instrument, emission, window, rate)
+
+
+def _fold(sources: Sources, background: list[Diffuse], instrument: Instrument) -> Emission:
+    """The photons that are measured inside the band, by their true energy."""
+    response, migration = instrument.response, instrument.migration
+    edges, band = instrument.true_edges, instrument.band
+    with np.errstate(all="ignore"):
+        fluxes = np.vstack([sources.spectra.fluxes(edges), *(part.fluxes(edges) for part in background)])
+    if (wrong := ~np.isfinite(fluxes[: len(sources)]).all(axis=1)).any():
+        raise InputError(
+            f"{sources.name[wrong.argmax()]} has no usable spectrum from {edges[0]:g} to {edges[-1]:g} MeV"
+        )
+    if migration is None:
+        return fold(response, edges, fluxes)
+    energies = bin_energies(edges)
+    area = response.area.at(energies, angle_steps(response))
+    by_angle = area * migration.in_band(response)
+    fraction = by_angle.sum(axis=1) / np.maximum(area.sum(axis=1), np.finfo(float).tiny)
+    inside = (energies > band[0]) & (energies < band[1])
+    fractions = np.where(_dispersed(sources, background)[:, None, None], fraction, inside)
+    return fold(response, edges, fluxes, response.area.mean(energies) * fractions, by_angle)
+
+
+def _dispersed(sources: Sources, background: list[Diffuse]) -> np.ndarray:
+    return np.array([True] * len(sources) + [part.dispersed for part in background], dtype=bool)
 
 
 def _light_curves(rng: np.random.Generator, variability: Floats, weeks: int) -> Floats:
@@ -97,25 +139,27 @@ def _light_curves(rng: np.random.Generator, variability: Floats, weeks: int) -> 
 def draw(rng: np.random.Generator, model: Model, counts: np.ndarray, edges: Floats) -> Columns:
     """Draw `counts` (component, span) photons, and return those that land in the region."""
     component, span = np.divmod(np.repeat(np.arange(counts.size), counts.ravel()), counts.shape[1])
-    positions = lonlat_to_vector(model.sources.ra, model.sources.dec)
-    true = [np.repeat(positions, counts[:-1].sum(axis=1), axis=0)]
-    for week, count in zip(week_of(edges), counts[-1], strict=True):
-        if count:
-            true.append(_draw_glow(rng, model, week, count))
-    drawn = draw_photons(rng, model.emission, component, np.concatenate(true))
+    drawn = draw_photons(rng, model.emission, component, _true_directions(rng, model, counts, edges))
+    energy, migration, conversion = drawn.energy, model.instrument.migration, model.instrument.conversion
+    if migration is not None:
+        if not model.region.is_all_sky:
+            # From 100 MeV, most photons miss the field, and need no more work.
+            *centre, radius = model.region.bounding_circle()
+            near = drawn.direction @ lonlat_to_vector(*centre) >= np.cos(np.radians(min(radius + 1e-3, 180)))
+            drawn, component, span = drawn[near], component[near], span[near]
+        dispersed = _dispersed(model.sources, model.background)[component]
+        energy = np.where(dispersed, migration.measure(rng, drawn), drawn.energy)
 
     start = np.maximum(model.window[:, 0][component], edges[span])
     stop = np.minimum(model.window[:, 1][component], edges[span + 1])
     bits = np.array(model.emission.response.type_bits, np.uint32)[drawn.kind]
-    if model.conversion:
-        bits |= np.array(model.conversion.type_bits, np.uint32)[
-            draw_other_types(rng, drawn, model.conversion)
-        ]
+    if conversion:
+        bits |= np.array(conversion.type_bits, np.uint32)[draw_other_types(rng, drawn, conversion)]
     ra, dec = (angle.astype(np.float32) for angle in vector_to_lonlat(drawn.direction))
     # Rounding to float32 must not take a photon out of the band.
-    low, high = model.emission.edges[[0, -1]] * [1 + 2e-7, 1 - 2e-7]
+    low, high = np.multiply(model.instrument.band, [1 + 2e-7, 1 - 2e-7])
     columns = {
-        "ENERGY": np.clip(drawn.energy, low, high).astype(np.float32),
+        "ENERGY": np.clip(energy, low, high).astype(np.float32),
         "RA": np.where(ra < 360, ra, np.float32(0)),
         "DEC": dec,
         "THETA": np.degrees(np.arccos(drawn.cos_theta)).astype(np.float32),
@@ -127,13 +171,29 @@ def draw(rng: np.random.Generator, model: Model, counts: np.ndarray, edges: Floa
     return columns if model.region.is_all_sky else take(columns, model.region.contains(ra, dec))
 
 
-def _draw_glow(rng: np.random.Generator, model: Model, week: int, count: int) -> Floats:
-    survey = model.survey
+def _true_directions(rng: np.random.Generator, model: Model, counts: np.ndarray, edges: Floats) -> Floats:
+    """In the order of the components, and within each in the order of the spans."""
+    sources = model.sources
+    totals = counts[: len(sources)].sum(axis=1)
+    true, ends = [np.repeat(lonlat_to_vector(sources.ra, sources.dec), totals, axis=0)], np.cumsum(totals)
+    for row in model.extended[totals[model.extended] > 0]:
+        own = slice(ends[row] - totals[row], ends[row])
+        true[0][own] = sources.shape[row].draw(rng, true[0][own])
+    for diffuse, by_span in zip(model.background, counts[len(sources) :], strict=True):
+        for week, count in zip(week_of(edges), by_span, strict=True):
+            if count:
+                true.append(_draw_diffuse(rng, diffuse, model.survey, week, count))
+    return np.concatenate(true)
+
+
+def _draw_diffuse(
+    rng: np.random.Generator, diffuse: Diffuse, survey: Survey, week: int, count: int
+) -> Floats:
     if not survey.contrast:
-        return model.glow.draw(rng, count)
+        return diffuse.draw(rng, count)
     kept = np.empty((0, 3))
     while len(kept) < count:
-        trial = model.glow.draw(rng, int((count - len(kept)) * (1.02 + survey.contrast)) + 32)
+        trial = diffuse.draw(rng, int((count - len(kept)) * (1.02 + survey.contrast)) + 32)
         odds = survey.pattern(trial @ survey.axis[week]) / (1 + survey.contrast)
         kept = np.concatenate([kept, trial[rng.random(len(trial)) < odds]])
     return np.delete(kept, rng.choice(len(kept), len(kept) - count, replace=False), axis=0)

@@ -15,7 +15,7 @@ from ..io.exposure_tables import exposure_table, map_positions, plane_energies
 from ..io.mission_cards import mission_cards
 from ..photons.cut_cards import cut_cards
 from ..photons.dataset import Selection
-from ..response.drawing import bin_energies
+from ..response.drawing import bin_energies, energy_grid
 from ..sky.frames import Floats, icrs_to_galactic, lonlat_to_vector
 from .model import Columns, Model, take
 from .schedule import Schedule
@@ -23,6 +23,8 @@ from .sources import FLUX_UNIT
 from .survey import FIRST_WEEK, GOOD_PER_WEEK_S, LIVE_SHARE, START_MET_S, WEEK_S, good_time
 
 EXPOSURE_NSIDE = 32
+# The band of the truth's `flux_1gev`, whatever the band of the photons.
+GEV_BAND_MEV = (1e3, 1e6)
 _WEEKLY_NAME = "lat_photon_weekly_w{}_sim.fits"
 
 
@@ -87,13 +89,15 @@ def write_photons(
             ft1_writer.write_ft1(scratch, rows, cards, good_time(first, first + each))
 
 
-def photon_table(chunks: Iterator[Columns], most: int, cards: dict, gti: Floats) -> Table:
-    """At most so many photons in memory, with the header's cards and the good time in `meta`."""
+def photon_table(chunks: Iterator[Columns], about: int, cards: dict, gti: Floats) -> Table:
+    """About so many photons in memory, with the header's cards and the good time in `meta`."""
     columns: Columns = {}
     filled = 0
     for chunk in chunks:
-        columns = columns or {name: np.empty(most, column.dtype) for name, column in chunk.items()}
+        columns = columns or {name: np.empty(about, column.dtype) for name, column in chunk.items()}
         for name, column in chunk.items():
+            if filled + len(column) > len(columns[name]):
+                columns[name] = np.pad(columns[name], (0, len(column) + about // 20))
             columns[name][filled : filled + len(column)] = column
         filled += len(chunk["TIME"])
     known = {name: unit for name, _, unit in ft1_writer.COLUMNS if name in columns} | {"MC_SRC_ID": None}
@@ -106,10 +110,10 @@ def photon_table(chunks: Iterator[Columns], most: int, cards: dict, gti: Floats)
 
 def truth_table(model: Model, schedule: Schedule, drawn: np.ndarray) -> Table:
     """A row for each source."""
-    sources, edges = model.sources, model.emission.edges
+    sources, edges = model.sources, energy_grid(*model.instrument.band)
     fluxes = sources.spectra.fluxes(edges)
     # A source that is given by its photons has the flux that yields them.
-    scale = np.where(np.isfinite(sources.count), schedule.factor[:-1] / schedule.depth, 1)
+    scale = np.where(np.isfinite(sources.count), schedule.factor[: len(sources)] / schedule.depth, 1)
     energy_flux = (scale * (fluxes @ bin_energies(edges)) * units.MeV).to(units.erg) * FLUX_UNIT
     glon, glat = icrs_to_galactic(sources.ra, sources.dec)
     columns = {
@@ -119,10 +123,15 @@ def truth_table(model: Model, schedule: Schedule, drawn: np.ndarray) -> Table:
         "glon": glon * units.deg,
         "glat": glat * units.deg,
         "flux": scale * fluxes.sum(axis=1) * FLUX_UNIT,
+        "flux_1gev": scale * sources.spectra.fluxes(energy_grid(*GEV_BAND_MEV)).sum(axis=1) * FLUX_UNIT,
         "energy_flux": energy_flux,
-        "index": np.where(sources.spectra.curved, _nearest_index(model, fluxes), sources.spectra.index),
+        "index": np.where(
+            sources.spectra.curved, _nearest_index(model, edges, fluxes), sources.spectra.index
+        ),
         "curved": sources.spectra.curved,
-        "n_expected": (schedule.factor * model.expected(schedule.edges).sum(axis=1))[:-1],
+        "spectrum": sources.spectra.kinds,
+        "shape": np.array([shape.kind for shape in sources.shape], dtype=str),
+        "n_expected": (schedule.factor * model.expected(schedule.edges).sum(axis=1))[: len(sources)],
         "n_photons": drawn,
     }
     if sources.variability.any():
@@ -132,9 +141,9 @@ def truth_table(model: Model, schedule: Schedule, drawn: np.ndarray) -> Table:
     return Table(columns)
 
 
-def _nearest_index(model: Model, fluxes: Floats) -> Floats:
+def _nearest_index(model: Model, edges: Floats, fluxes: Floats) -> Floats:
     """The index that a fit to each source's photons tends to: the one that gives the same mean ln E."""
-    energies = bin_energies(model.emission.edges)
+    energies = bin_energies(edges)
     area, x = model.emission.response.area.mean(energies).sum(axis=0), np.log(energies / energies[0])
     indices = np.linspace(12, -2, 701)
     trials = np.exp(np.outer(1 - indices, x)) * area
@@ -142,10 +151,13 @@ def _nearest_index(model: Model, fluxes: Floats) -> Floats:
     return np.interp(counts @ x / counts.sum(axis=1), trials @ x / trials.sum(axis=1), indices)
 
 
-def true_exposure(model: Model, schedule: Schedule, selection: Selection, gti: Floats) -> Table:
-    """The exposure of all event types together."""
-    energies, response = plane_energies(selection.emin, selection.emax), model.emission.response
+def true_exposure(model: Model, schedule: Schedule) -> Table:
+    """The exposure of all event types together, over all the true energies that are drawn."""
+    selection, response = model.instrument.selection, model.instrument.response
+    energies = plane_energies(*model.emission.edges[[0, -1]])
     weeks = model.survey.relative(lonlat_to_vector(*map_positions(EXPOSURE_NSIDE))).sum(axis=1)
     livetime = weeks * GOOD_PER_WEEK_S * LIVE_SHARE * schedule.depth
     values = np.outer(livetime, response.area.mean(energies).sum(axis=0))
-    return exposure_table(values, energies, gti, cut_cards(selection, response.name))
+    return exposure_table(
+        values, energies, good_time(0, model.survey.weeks), cut_cards(selection, response.name)
+    )

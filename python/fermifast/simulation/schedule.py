@@ -36,6 +36,9 @@ class Schedule:
         The photons in the region in each span, the fixed ones included.
     share
         The share of the other photons that land in the region.
+    poisson
+        Whether each span keeps whatever lands of a Poisson number of photons. `quota` is then an estimate,
+        and the error of `share` does not reach the fluxes.
     """
 
     edges: Floats
@@ -44,20 +47,21 @@ class Schedule:
     exact: tuple[np.ndarray, np.ndarray]
     quota: np.ndarray
     share: float
+    poisson: bool
 
 
 def make_schedule(rng: np.random.Generator, model: Model, photons: int | None) -> Schedule:
     """Set the exposure so that there are `photons` in all; with None, leave it as it really is."""
     weeks = np.arange(model.survey.weeks + 1, dtype=np.float64) * GOOD_PER_WEEK_S
     weekly = model.expected(weeks)
-    natural, given = weekly.sum(axis=1), np.append(model.sources.count, np.nan)
+    natural, given = weekly.sum(axis=1), model.per_component(model.sources.count, np.nan)
     by_count = np.isfinite(given)
     if (unseen := (given > 0) & (natural <= 0)).any():
         name = model.sources.name[unseen.argmax()]
         raise InputError(
             f"{name} cannot give its photons: it shines outside the good time or the energy band"
         )
-    exact = by_count & np.append(np.isfinite(model.sources.start), False)
+    exact = by_count & np.isfinite(model.per_component(model.sources.start, np.nan))
     given = np.nan_to_num(np.where(exact, given.round(), given))
     per_count = given / np.where(natural > 0, natural, 1)
 
@@ -67,7 +71,8 @@ def make_schedule(rng: np.random.Generator, model: Model, photons: int | None) -
     wanted = photons or natural @ factor(1)
     if wanted > MAX_PHOTONS:
         raise InputError(f"this sky has {wanted:.3g} photons; at most {MAX_PHOTONS:,} can be simulated")
-    landing = _landing(rng, model, weekly * (factor(1) * ~exact)[:, None], weeks, wanted)
+    poisson = photons is None and model.instrument.migration is not None
+    landing = _landing(rng, model, weekly * (factor(1) * ~exact)[:, None], weeks, 0 if poisson else wanted)
     fixed, depth = given[exact].sum(), 1.0
     if photons is not None:
         rest, flexible = (
@@ -75,7 +80,9 @@ def make_schedule(rng: np.random.Generator, model: Model, photons: int | None) -
             (natural * landing)[~by_count].sum(),
         )
         if flexible <= 0:
-            raise InputError("--photons sets the exposure, so it needs a glow or a source that has a flux")
+            raise InputError(
+                "--photons sets the exposure, so it needs a background or a source that has a flux"
+            )
         if rest <= 0:
             raise InputError(
                 f"--photons {photons} must exceed the {photons - rest:.0f} of the sources and flares"
@@ -91,7 +98,7 @@ def make_schedule(rng: np.random.Generator, model: Model, photons: int | None) -
     number = rng.poisson(inside.sum()) if photons is None else photons - int(fixed)
     quota = _share_out(rng, np.array([number]), inside[None])[0] + fixed_counts.sum(axis=0)
     share = inside.sum() / (free @ natural) if inside.any() else 1.0
-    return Schedule(edges, depth, factor(depth), (np.flatnonzero(exact), fixed_counts), quota, share)
+    return Schedule(edges, depth, factor(depth), (np.flatnonzero(exact), fixed_counts), quota, share, poisson)
 
 
 def _share_out(rng: np.random.Generator, totals: np.ndarray, weights: Floats) -> np.ndarray:
@@ -124,7 +131,9 @@ def _landing(rng: np.random.Generator, model: Model, weights: Floats, edges: Flo
         hits += np.bincount(draw(rng, model, counts, edges)["MC_SRC_ID"], minlength=len(hits))
     if hits.sum() < _LEAST_SHARE * drawn.sum():
         raise InputError(f"--region {model.region}: hardly any photon lands there; widen it or raise --emin")
-    centred = np.append(model.region.contains(model.sources.ra, model.sources.dec), hits.sum() / drawn.sum())
+    centred = model.per_component(
+        model.region.contains(model.sources.ra, model.sources.dec), hits.sum() / drawn.sum()
+    )
     return np.where(drawn > 0, hits / np.maximum(drawn, 1), centred)
 
 
@@ -150,6 +159,10 @@ def _draw_spans(rng: np.random.Generator, model: Model, schedule: Schedule, firs
     counts = np.zeros(weights.shape, int)
     counts[exact], weights[exact] = fixed[:, first:last], 0
     parts = [draw(rng, model, counts, edges)]
+    if schedule.poisson:
+        count = rng.poisson(weights.sum())
+        sizes = np.diff([*range(0, count, CHUNK // 2), count])
+        return join(parts + [_draw_mixture(rng, model, size, weights, edges) for size in sizes])
     missing = schedule.quota[first:last].sum() - len(parts[0]["TIME"])
     if missing and not weights.any():
         return parts[0]

@@ -1,6 +1,7 @@
-"""The point sources of a simulated sky: a built-in population, a catalogue, a user's table, and flares."""
+"""The sources of a simulated sky: a built-in population, a catalogue, a user's table, and flares."""
 
 from dataclasses import dataclass, fields, is_dataclass, replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,8 @@ from astropy import units
 from astropy.table import Table
 
 from ..errors import InputError
+from ..io.atomic import PathLike
+from ..io.fits_rows import is_fits
 from ..io.positions import name_column, read_positions
 from ..io.tables import table_label
 from ..io.times import parse_time
@@ -15,6 +18,7 @@ from ..response.drawing import displace
 from ..runtime import notice
 from ..sky.frames import Floats, galactic_to_icrs, icrs_to_galactic, lonlat_to_vector, vector_to_lonlat
 from ..sky.region import Region
+from .shapes import POINT, catalogue_shapes
 from .spectra import Spectra, catalogue_spectra
 from .survey import good_elapsed, time_after
 
@@ -39,6 +43,8 @@ class Sources:
 
     Attributes
     ----------
+    shape
+        Objects of the class `Shape`.
     count
         Photons, for a source that is given by them and not by its flux; else NaN.
     start, stop
@@ -51,6 +57,7 @@ class Sources:
     ra: Floats
     dec: Floats
     spectra: Spectra
+    shape: np.ndarray
     count: Floats
     start: Floats
     stop: Floats
@@ -58,10 +65,10 @@ class Sources:
 
     @classmethod
     def steady(cls, prefix: str, ra: Floats, dec: Floats, spectra: Spectra) -> "Sources":
-        """Numbered sources that are given by their flux."""
+        """Numbered point sources that are given by their flux."""
         names = np.array([f"{prefix} {number + 1:04d}" for number in range(len(ra))], dtype=str)
         unset = np.full(len(ra), np.nan)
-        return cls(names, ra, dec, spectra, unset, unset, unset, np.zeros(len(ra)))
+        return cls(names, ra, dec, spectra, np.full(len(ra), POINT), unset, unset, unset, np.zeros(len(ra)))
 
     def __len__(self) -> int:
         return len(self.ra)
@@ -131,8 +138,13 @@ def _scatter(rng: np.random.Generator, region: Region, trials: int) -> tuple[Flo
     return ra[inside], dec[inside]
 
 
-def read_sources(source: Any, emin: float, emax: float) -> Sources:
-    """Sources from a LAT catalogue, or from a table of positions with a flux or a count."""
+def read_sources(
+    source: Any, emin: float, emax: float, extended: bool = False, templates: PathLike | None = None
+) -> Sources:
+    """Sources from a LAT catalogue, or from a table of positions with a flux or a count.
+
+    A catalogue's sources are points unless `extended` is set.
+    """
     label = table_label(source, "the sources")
     table = read_positions(source, what=label)
     if len(table) > MAX_SOURCES:
@@ -144,6 +156,9 @@ def read_sources(source: Any, emin: float, emax: float) -> Sources:
             sources = _user_sources(_Columns(table, label), ra, dec, (emin, emax))
         else:
             sources = Sources.steady("SIM", ra, dec, spectra)
+            if extended:
+                file = source if table_label(source, "") and is_fits(Path(source).expanduser()) else None
+                sources = replace(sources, shape=catalogue_shapes(table, file, label, templates))
         ends = sources.spectra.fluxes(np.geomspace(emin, emax, 9))
     if (wrong := ~((ends >= 0) & (ends < np.inf)).all(axis=1)).any():
         raise InputError(f"{label}: row {wrong.argmax() + 1} has no usable spectrum")

@@ -48,6 +48,11 @@ class Spectra:
         """Whether each is other than a power law."""
         return (self.beta != 0) | (self.cutoff != 0)
 
+    @property
+    def kinds(self) -> np.ndarray:
+        """``pl``, ``lp`` or ``plec``, for each."""
+        return np.select([self.cutoff != 0, self.beta != 0], ["plec", "lp"], "pl")
+
     def fluxes(self, edges: Floats) -> Floats:
         """Photons/cm²/s in each bin of a fine grid, as (source, bin)."""
         energies = bin_energies(edges)[:, None]

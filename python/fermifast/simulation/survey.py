@@ -48,11 +48,15 @@ def draw_zenith(rng: np.random.Generator, cos_theta: Floats) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Survey:
-    """A week's exposure is its `level` times 1 + `contrast` · cos 5α, at an angle α from its `axis`."""
+    """A week's exposure is its `level` times 1 + `contrast` · cos 5α, at an angle α from its `axis`.
+
+    In every week it is also in proportion to 1 + `tilt` · sin Dec: like the LAT's, highest in the north.
+    """
 
     level: Floats
     axis: Floats
     contrast: float
+    tilt: float
 
     @property
     def weeks(self) -> int:
@@ -64,14 +68,23 @@ class Survey:
         square = cos_alpha**2
         return 1 + self.contrast * cos_alpha * (5 + square * (16 * square - 20))
 
+    def lasting(self, sin_dec: Floats) -> Floats:
+        """The factor that is the same in every week."""
+        return 1 + self.tilt * sin_dec
+
     def relative(self, vectors: Floats) -> Floats:
         """The exposure over its mean, as (direction, week)."""
-        return self.level * self.pattern(vectors @ self.axis.T)
+        return self.level * self.pattern(vectors @ self.axis.T) * self.lasting(vectors[:, 2:])
 
 
-def make_survey(rng: np.random.Generator, weeks: int, uneven: float) -> Survey:
-    """A survey whose exposure varies by the factor `uneven` among the weeks, and again across the sky."""
+def make_survey(rng: np.random.Generator, weeks: int, uneven: float, uneven_sky: float) -> Survey:
+    """The exposure varies by the factor `uneven` among the weeks, and again across the sky in each.
+
+    `uneven_sky` is the ratio of the exposures at the celestial poles.
+    """
     level = rng.permutation(np.linspace(1, uneven, weeks))
     axis = rng.normal(size=(weeks, 3))
     axis /= np.linalg.norm(axis, axis=1, keepdims=True)
-    return Survey(level / level.mean(), axis, (uneven - 1) / (uneven + 1))
+    return Survey(
+        level / level.mean(), axis, (uneven - 1) / (uneven + 1), (uneven_sky - 1) / (uneven_sky + 1)
+    )
