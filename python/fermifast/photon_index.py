@@ -1,6 +1,7 @@
 """The index as a public object, and the `index` command."""
 
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -10,10 +11,12 @@ from astropy.table import Table
 from numpy.typing import ArrayLike
 
 from . import _core
+from .datasets.dataset import Dataset
 from .datasets.field import check_nside
 from .datasets.opening import open_index
 from .errors import InputError
-from .indexing.options import PhotonOptions
+from .indexing.options import PhotonOptions, choose_response
+from .indexing.tree import build_tree, prepare_psf
 from .io.atomic import PathLike, check_output
 from .io.inputs import PhotonInput, RegionInput
 from .io.phases import includes
@@ -21,7 +24,7 @@ from .io.positions import read_positions
 from .io.saved_index import is_saved_index
 from .photons.reading import OPTIONAL_COLUMNS
 from .photons.sources import each_input
-from .runtime import reporting, running, thread_count
+from .runtime import reporting, running, thread_count, unrecorded
 from .search import flat
 from .sky.frames import Floats
 
@@ -30,6 +33,9 @@ UNITS = dict.fromkeys(("ra", "dec", "theta", "zenith", "radius"), u.deg) | {"ene
 
 class Index:
     """Photons in a k-d tree: build it once, then pass it to any function in place of files.
+
+    By default the tree is that of ``deep``. For Pass 8 photons ``flat`` needs another, which is built on
+    first use and kept; ``psf_types="fb"`` gives both methods that one.
 
     Parameters
     ----------
@@ -55,6 +61,12 @@ class Index:
         seconds, a table with ``START`` and ``STOP``, a gammapy ``GTI``, or a FITS file with a GTI table.
     irf, caldb, psf_types, containment
         The response's name and folder, ``"fb"`` or ``"psf"``, and the PSF's fraction in a photon's circle.
+
+    Examples
+    --------
+    >>> index = fermifast.Index("photons.fits", emin="1GeV")
+    >>> catalog = fermifast.detect(index)
+    >>> photons = index.photons_near(catalog["ra"][0], catalog["dec"][0], radius=0.5)
     """
 
     def __init__(
@@ -66,7 +78,9 @@ class Index:
         **options: Unpack[PhotonOptions],
     ) -> None:
         with running(threads, quiet):
-            self._dataset = open_index(photons, options, keep=OPTIONAL_COLUMNS)
+            self._dataset = open_index(photons, options, keep=OPTIONAL_COLUMNS, psf_types=None)
+        # A call that needs the other method's tree adds it here.
+        self._datasets = [self._dataset]
         self._threads, self._quiet = threads, quiet
 
     def __len__(self) -> int:
@@ -74,6 +88,22 @@ class Index:
 
     def __repr__(self) -> str:
         return f"<fermifast.Index of {len(self):,} photons, {self._dataset.response.name}>"
+
+    @cached_property
+    def _flat(self) -> Dataset:
+        """The photons with the paper's response."""
+        if self._flat_psf is None:
+            return self._dataset
+        with running(self._threads, self._quiet):
+            return open_index(self, {}, psf_types="fb")
+
+    @cached_property
+    def _flat_psf(self) -> _core.Psf | None:
+        """The PSF of `_flat`, unless the index's own is the same."""
+        own = self._dataset
+        with unrecorded():
+            response = choose_response(own.selection, own.options, "fb")
+            return None if response.types == own.response.types else prepare_psf(response, own.containment)
 
     @property
     def meta(self) -> dict[str, Any]:
@@ -88,8 +118,8 @@ class Index:
     def photons_near(self, ra: float, dec: float, radius: float | None = None) -> Table:
         """The photons within `radius` degrees of a position, or by default those whose own circles cover it.
 
-        The column ``radius`` is that of each photon's circle. ``identity`` is ``RUN_ID << 32 | EVENT_ID``,
-        or the row's number in arrays that had neither.
+        The column ``radius`` is that of each photon's circle, as ``flat`` has it. ``identity`` is
+        ``RUN_ID << 32 | EVENT_ID``, or the row's number in arrays that had neither.
         """
         columns = self._arrays_near(ra, dec, radius)
         return Table(columns, units={name: UNITS[name] for name in columns if name in UNITS}, copy=False)
@@ -99,17 +129,22 @@ class Index:
         pad = 0.0 if radius is None else float(u.Quantity(radius, u.deg).value)
         if len(lon) != 1 or not pad >= 0:
             raise InputError("photons_near takes one position, and a radius that is not negative")
-        tree = self._dataset.sky_near(lon, lat, pad).trees[0]
+        dataset = self._flat if radius is None else self._dataset
+        tree = dataset.sky_near(lon, lat, pad).trees[0]
         rows = _core.rows_near(tree, lon, lat, float(radius is None), pad)
-        columns = {name: self._dataset.column(name, rows) for name in self._dataset.columns}
-        return columns | {"radius": np.degrees(2 * np.arcsin(tree["radius"][rows] / 2))}
+        columns, chords = {name: dataset.column(name, rows) for name in dataset.columns}, tree["radius"][rows]
+        if radius is not None and len(rows) and self._flat_psf is not None:
+            # A tree of these few photons gives their circles, and spares that of all.
+            with running(self._threads, self._quiet):
+                chords = build_tree(self._flat_psf, columns)["radius"][: len(rows)]
+        return columns | {"radius": np.degrees(2 * np.arcsin(chords / 2))}
 
     def statistics(self, ra: ArrayLike, dec: ArrayLike, *, no_edges: bool = False) -> dict[str, np.ndarray]:
         """The paper's statistics at positions in degrees, as arrays named like a catalogue's columns."""
         lon, lat = _positions(ra, dec)
         with running(self._threads, self._quiet):
-            field = replace(self._dataset, no_edges=no_edges).field
-            return flat.named_statistics(flat.statistics(self._dataset.sky_near(lon, lat), field, lon, lat))
+            field = replace(self._flat, no_edges=no_edges).field
+            return flat.named_statistics(flat.statistics(self._flat.sky_near(lon, lat), field, lon, lat))
 
     def scan(
         self, nside: int | None = None, *, region: RegionInput = None, no_edges: bool = False
@@ -120,11 +155,11 @@ class Index:
         """
         check_nside(nside)
         with running(self._threads, self._quiet), reporting("scanning") as report:
-            field = replace(self._dataset, no_edges=no_edges).within(region).field
+            field = replace(self._flat, no_edges=no_edges).within(region).field
             nside = nside or flat.default_nside(field)
             field.check_size(nside)
             grid = _core.Grid(nside, field.coverage, field.region, 0.0)
-            rows = _core.flat_statistics(self._dataset.sky(), field.edges, grid, thread_count(), report)
+            rows = _core.flat_statistics(self._flat.sky(), field.edges, grid, thread_count(), report)
         return {"pixel": grid.pixels()} | flat.named_statistics(rows)
 
 
@@ -138,7 +173,13 @@ def index(
     quiet: bool = False,
     **options: Unpack[PhotonOptions],
 ) -> Index:
-    """Build an `Index`, and save it as `output`. With `append`, the photons already saved there are kept."""
+    """Build an `Index`, and save it as `output`. With `append`, the photons already saved there are kept.
+
+    Examples
+    --------
+    >>> saved = fermifast.index("photons.fits", output="sky.ffi")
+    >>> catalog = fermifast.detect("sky.ffi")
+    """
     if output is not None:
         check_output(output, overwrite or append)
     if append:

@@ -41,6 +41,16 @@ def running(threads: int | None = None, quiet: bool = False) -> Iterator[list[st
         _state.reset(token)
 
 
+@contextmanager
+def unrecorded() -> Iterator[None]:
+    """A block of trial work, whose notices are neither printed nor kept."""
+    token = _state.set(_State(thread_count(), quiet=True))
+    try:
+        yield
+    finally:
+        _state.reset(token)
+
+
 def thread_count() -> int:
     """The threads that the current call may use: by default, one per available core."""
     state = _state.get()

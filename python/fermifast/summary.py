@@ -7,7 +7,7 @@ import numpy as np
 from astropy.table import Table
 
 from ._core import __version__
-from .indexing.options import inherit
+from .indexing.options import choose_response, inherit, split_options
 from .io.atomic import PathLike
 from .io.event_classes import ALL_TYPES, TYPE_BITS, type_names
 from .io.inputs import PhotonInput
@@ -18,7 +18,6 @@ from .photons import limits
 from .photons.cut_cards import selection_meta
 from .photons.gti import duration
 from .photons.reading import Reading, read
-from .response.loading import load_response
 from .runtime import running
 
 _COLUMNS = (
@@ -96,10 +95,8 @@ def info(
             check_table_output(output, overwrite)
         reading = read(photons, (), 0, evclass=evclass, evtype=evtype, spacecraft=spacecraft, **cuts)
         selection = reading.photons.selection
-        default_types = "psf" if selection.has_psf_types and selection.event_types not in (1, 2) else "fb"
-        response = load_response(
-            selection, irf=irf or selection.irf, caldb=caldb, psf_types=psf_types or default_types
-        )
+        _, choice = split_options({"irf": irf, "caldb": caldb, "psf_types": psf_types})
+        response = choose_response(selection, choice, "psf")
         table = Table(rows=list(map(_row, reading.sources)), names=_COLUMNS, units=_UNITS)
         table.meta = {
             "CREATOR": f"fermifast {__version__}",

@@ -43,7 +43,7 @@ def write_mutant(sky, tmp_path, monkeypatch):
     built = fermifast.index(sky.photons, output=sound, quiet=True)._dataset
     saved = open_saved(sound)
     # Preparing the response would take most of each round.
-    monkeypatch.setattr(opening, "load_response", lambda *_, **__: built.response)
+    monkeypatch.setattr(opening, "choose_response", lambda *_, **__: built.response)
     monkeypatch.setattr(opening, "prepare_psf", lambda *_: built.psf)
 
     def write(change):

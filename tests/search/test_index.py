@@ -8,6 +8,7 @@ from astropy.io import fits
 
 import fermifast
 from fermifast import Index, InputError
+from fermifast.datasets import opening
 from fermifast.sky.frames import separation
 
 
@@ -70,6 +71,40 @@ def test_an_index_stands_for_its_files(field, index, options):
     assert ours.meta == theirs.meta
 
 
+@pytest.fixture
+def built(monkeypatch):
+    """The numbers of photons of the trees that are built for whole datasets."""
+    sizes, build = [], opening.build_tree
+    monkeypatch.setattr(
+        opening, "build_tree", lambda psf, columns: sizes.append(len(columns["ra"])) or build(psf, columns)
+    )
+    return sizes
+
+
+def test_a_default_index_serves_deep_and_builds_flats_tree_once(field, built, tmp_path):
+    index = fermifast.index(field.photons, output=tmp_path / "sky.ffi", quiet=True)
+    for photons in (index, tmp_path / "sky.ffi", Index(tmp_path / "sky.ffi", quiet=True)):
+        assert fermifast.probe(photons, (150, 30), quiet=True).meta["PSFTYPES"] == "psf"
+    assert len(index.photons_near(150, 30, 1)) > 100
+    assert built == [len(index)]
+    for _ in range(2):
+        assert fermifast.probe(index, (150, 30), method="flat", quiet=True).meta["PSFTYPES"] == "fb"
+    index.statistics(150, 30)
+    assert built == [len(index)] * 2
+
+
+def test_an_index_saved_for_flat_opens_as_it_is(field, index, built, tmp_path):
+    fermifast.index(field.photons, psf_types="fb", output=tmp_path / "sky.ffi", quiet=True)
+    saved = Index(tmp_path / "sky.ffi", quiet=True)
+    theirs = saved.statistics(field["ra"], field["dec"])
+    assert (saved.meta["PSFTYPES"], len(built)) == ("fb", 1)
+    np.testing.assert_allclose(index.statistics(field["ra"], field["dec"])["ts"], theirs["ts"], rtol=1e-4)
+    ours, theirs = (
+        np.sort(one.photons_near(150, 30, 1)["time", "radius"].as_array()) for one in (index, saved)
+    )
+    np.testing.assert_array_equal(ours, theirs)
+
+
 def test_every_call_takes_an_index(index, weeks):
     assert fermifast.info(index, emin=2000, quiet=True).meta["EMIN"] == 2000
     assert fermifast.info(Index(index, psf_types="fb", quiet=True), quiet=True).meta["PSFTYPES"] == "fb"
@@ -109,6 +144,6 @@ def test_damage_to_a_saved_tree_is_refused(index, cli, tmp_path):
     content = bytearray((tmp_path / "sky.ffi").read_bytes())
     content[content.find(index._dataset.tree["radius"].tobytes()[:64]) + 5] ^= 1
     (tmp_path / "sky.ffi").write_bytes(content)
-    status, _, err = cli("detect", tmp_path / "sky.ffi", "--method", "flat", "-q")
+    status, _, err = cli("detect", tmp_path / "sky.ffi", "-q")
     assert (status, err.count("\n")) == (2, 1)
     assert "damaged" in err

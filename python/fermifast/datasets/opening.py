@@ -5,18 +5,18 @@ from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
-from ..indexing.options import split_options
+from ..indexing.options import choose_response, split_options
 from ..indexing.tree import DEFAULT_CONTAINMENT, build_tree, median_radius, prepare_psf
 from ..indexing.validation import with_checked_tree
 from ..io.inputs import PhotonInput, RegionInput
 from ..io.saved_index import SavedIndex, is_saved_index, open_saved
 from ..model.sky_model import SkyModel
-from ..photons.dataset import Photons, Selection
+from ..photons.dataset import Photons
 from ..photons.limits import INDEX_BYTES_PER_PHOTON
-from ..photons.reading import read_photons
+from ..photons.reading import OPTIONAL_COLUMNS, read_photons
 from ..photons.sources import each_input
-from ..response.loading import Response, load_response
-from ..runtime import notice, running, status
+from ..response.loading import Response
+from ..runtime import notice, running, status, unrecorded
 from .dataset import TREE_ARRAYS, Dataset, tree_key
 from .options import MODEL_OPTIONS, check_method, model_options, origin_of
 from .targets import PositionInput, TargetInput, read_targets
@@ -70,7 +70,7 @@ def open_index(
     photons: PhotonInput | Photons,
     options: Mapping[str, Any],
     keep: Iterable[str] = (),
-    psf_types: str = "fb",
+    psf_types: str | None = "fb",
     reserve: int = 0,
 ) -> Dataset:
     """A dataset of photons alone. It has the tree of the index that is given, if that suits.
@@ -80,71 +80,88 @@ def open_index(
     keep
         The optional columns that the run needs.
     psf_types
-        The run's default. ``psf`` falls back on ``fb`` where the photons lack such types.
+        The run's default, as for `choose_response`. None takes a tree of either kind, or builds `deep`'s.
     reserve
         The bytes per photon that the run needs beyond the index.
     """
     cuts, choice = split_options(options)
     inputs = each_input(photons)
     source: Any = inputs[0] if len(inputs) == 1 else inputs
-    built: Dataset | None = source if isinstance(source, Dataset) else getattr(source, "_dataset", None)
-    inherited = dict(built.options) if built is not None else {}
+    # An `Index` has a list of its trees, to which that of the other method is added.
+    held: list[Dataset] = [source] if isinstance(source, Dataset) else getattr(source, "_datasets", [])
+    inherited = dict(held[0].options) if held else {}
     if "data_quality" in cuts and "spacecraft" in inherited:
         cuts.setdefault("spacecraft", inherited["spacecraft"])
     remembered = inherited | choice | {name: cuts[name] for name in cuts.keys() & {"spacecraft"}}
     containment = remembered.get("containment", DEFAULT_CONTAINMENT)
-
-    def respond(selection: Selection) -> Response:
-        has_choice = selection.has_psf_types and not (selection.event_types & 3) % 3
-        types = remembered.get("psf_types", psf_types if has_choice else "fb")
-        return load_response(
-            selection,
-            irf=remembered.get("irf", selection.irf),
-            caldb=remembered.get("caldb"),
-            psf_types=types,
-        )
+    is_kept = bool(held) and not (cuts or choice or isinstance(source, Dataset))
 
     with running() as notices:
-        index = None
-        if built is not None:
-            for text in built.notices:
-                notice(text)
-            source = built.photons()
-            index = None if cuts else _reuse(built, respond(built.selection), containment)
+        if held:
+            source = held[0].photons()
         elif not cuts and is_saved_index(source):
             source = open_saved(source)
-            for text in source.selection.caveats:
-                notice(text)
-            index = _from_saved(source, respond(source.selection), containment)
+        is_indexed = not cuts and (bool(held) or isinstance(source, SavedIndex))
+        for text in held[0].notices if held else source.selection.caveats if is_indexed else ():
+            notice(text)
+        if not is_indexed:
+            source = read_photons(source, keep=keep, reserve=INDEX_BYTES_PER_PHOTON + reserve, **cuts)
+        # Those of the response are left out: a later call chooses its own.
+        of_photons = tuple(notices)
+        if psf_types is None:
+            is_front_back = is_indexed and _is_front_back(held, source, remembered, containment)
+            psf_types = "fb" if is_front_back else "psf"
+        response = choose_response(source.selection, remembered, psf_types)
+        index = _existing(held, source, response, containment) if is_indexed else None
         if index is None:
-            read = read_photons(source, keep=keep, reserve=INDEX_BYTES_PER_PHOTON + reserve, **cuts)
-            selection = (
-                read.selection if built is None else replace(read.selection, files=built.selection.files)
-            )
-            response = respond(selection)
+            if is_indexed:
+                if isinstance(source, SavedIndex):
+                    status(
+                        f"{source.path}: its tree is for another PSF or containment; building one in memory"
+                    )
+                keep = OPTIONAL_COLUMNS if is_kept else keep
+                source = read_photons(source, keep=keep, reserve=INDEX_BYTES_PER_PHOTON + reserve)
+            selection = replace(source.selection, files=held[0].selection.files) if held else source.selection
             psf = prepare_psf(response, containment)
-            tree = build_tree(psf, read.columns)
-            index = Dataset(selection, response, containment, psf, median_radius(tree), read.columns, tree)
+            tree = build_tree(psf, source.columns)
+            index = Dataset(selection, response, containment, psf, median_radius(tree), source.columns, tree)
+            if is_kept:
+                held[1:] = [index]
         status(index.describe())
-        return replace(index, options=remembered, notices=tuple(notices))
+        return replace(index, options=remembered, notices=of_photons)
 
 
-def _reuse(built: Dataset, response: Response, containment: float) -> Dataset | None:
-    suits = tree_key(built.response, built.containment) == tree_key(response, containment)
-    return replace(built, response=response) if suits else None
+def _is_front_back(
+    held: list[Dataset], saved: SavedIndex, options: Mapping[str, Any], containment: float
+) -> bool:
+    """Whether the tree at hand is that of `flat`."""
+    if held:
+        return held[0].response.types[0] == "FRONT"
+    with unrecorded():
+        return _has_tree(saved, choose_response(saved.selection, options, "fb"), containment)
 
 
-def _from_saved(saved: SavedIndex, response: Response, containment: float) -> Dataset | None:
-    key = dict(saved.cache_key)
-    radius = key.pop("median_radius", None)
-    if (
-        key != tree_key(response, containment)
-        or not (isinstance(radius, float) and 0 < radius <= 180)
-        or not saved.cache.keys() >= set(TREE_ARRAYS)
-    ):
-        status(f"{saved.path}: its tree is for another response or containment; building one in memory")
+def _existing(
+    held: list[Dataset], saved: SavedIndex, response: Response, containment: float
+) -> Dataset | None:
+    """The dataset in memory or in the file whose tree is for this response, if there is one."""
+    key = tree_key(response, containment)
+    for dataset in held:
+        if tree_key(dataset.response, dataset.containment) == key:
+            return replace(dataset, response=response)
+    if held or not _has_tree(saved, response, containment):
         return None
     saved = with_checked_tree(saved, response)
-    selection = replace(saved.selection, files=(str(saved.path),))
+    selection, radius = replace(saved.selection, files=(str(saved.path),)), saved.cache_key["median_radius"]
     psf = prepare_psf(response, containment)
     return Dataset(selection, response, containment, psf, radius, saved.columns, saved.cache, saved)
+
+
+def _has_tree(saved: SavedIndex, response: Response, containment: float) -> bool:
+    key = dict(saved.cache_key)
+    radius = key.pop("median_radius", None)
+    return (
+        key == tree_key(response, containment)
+        and (isinstance(radius, float) and 0 < radius <= 180)
+        and saved.cache.keys() >= set(TREE_ARRAYS)
+    )

@@ -5,6 +5,8 @@ from typing import Any, TypedDict
 
 from ..io.atomic import PathLike
 from ..io.inputs import EnergyInput, FilesInput, IntervalsInput, PhaseInput, RegionInput, TimeInput
+from ..photons.dataset import Selection
+from ..response.loading import Response, load_response
 
 
 class PhotonOptions(TypedDict, total=False):
@@ -35,6 +37,17 @@ def inherit(photons: object, **given: Any) -> list[Any]:
     """The values of these options, with those that an `Index` was built with in place of None."""
     built = getattr(getattr(photons, "_dataset", None), "options", {})
     return [built.get(name) if value is None else value for name, value in given.items()]
+
+
+def choose_response(selection: Selection, options: Mapping[str, Any], psf_types: str) -> Response:
+    """The response that the options name. `psf_types` is the default; ``psf`` needs photons of such types."""
+    has_choice = selection.has_psf_types and not (selection.event_types & 3) % 3
+    return load_response(
+        selection,
+        irf=options.get("irf", selection.irf),
+        caldb=options.get("caldb"),
+        psf_types=options.get("psf_types", psf_types if has_choice else "fb"),
+    )
 
 
 def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
