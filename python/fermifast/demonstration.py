@@ -108,5 +108,7 @@ def _prepare_folder(output: PathLike | None, overwrite: bool) -> dict[str, Path]
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
-        raise InputError(f"{folder}: cannot be made: {error.strerror}; name another folder with -o") from None
+        raise InputError(
+            f"{folder}: cannot be made: {error.strerror}; name another folder with --output"
+        ) from None
     return {kind: check_output(folder / name, overwrite) for kind, name in FILES.items()}

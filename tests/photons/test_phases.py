@@ -31,7 +31,7 @@ def test_ways_to_write_a_range_that_wraps(text):
     "text", ["0.5", "0.5:0.5", "10:40", "nan:1", "a:b", "", "0,1:0,5", "0:1:2", (1, 2, 3), 0.5]
 )
 def test_bad_ranges(make, read, events, text):
-    with pytest.raises(InputError, match="--phase: give two"):
+    with pytest.raises(InputError, match="`phase`: give two"):
         read(make.ft1(events), phase=text)
 
 

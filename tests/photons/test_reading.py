@@ -274,7 +274,7 @@ def test_saved_indexes_narrow_and_join(make, read, tmp_path, small_chunks):
 def test_a_job_that_cannot_fit_is_refused_with_a_cut_that_does(make, read, monkeypatch, room):
     path = make.ft1(make.events(5000))
     monkeypatch.setattr(limits, "available_memory", lambda: room * 39)
-    with pytest.raises(InputError, match=r"about 5,000 photons.*--emin \d+ would fit") as refusal:
+    with pytest.raises(InputError, match=r"about 5,000 photons.*`emin` \d+ would fit") as refusal:
         read(path)
     assert room / 2 < len(read(path, emin=str(refusal.value).split("--emin ")[1].split()[0])) <= room
 

@@ -40,7 +40,7 @@ def test_the_smallest_loss_is_reported(make, read):
     ft2 = make.ft2(edges[:-1], edges[1:], DATA_QUAL=[1, -1, 1])
     path = make.ft1(make.events(span=1e6), gti=edges[[0, -1]])
     assert "as bad 0.5 s" in read(path, spacecraft=ft2).notices
-    with pytest.raises(InputError, match="--data-quality transient"):
+    with pytest.raises(InputError, match="`data_quality` transient"):
         read(path, spacecraft=ft2, tmin=edges[1], tmax=edges[2])
     with pytest.raises(InputError, match="must be good, transient or all"):
         read(path, spacecraft=ft2, data_quality="best")
@@ -125,7 +125,7 @@ def test_forms_of_good_time(make, read):
         [600, 700],
     ]
     for bad in ([1, 2, 3], [[2, 1]], [[np.nan, 1]], {"a": [1]}, [[1, 2]], object()):
-        with pytest.raises(InputError, match="--gti"):
+        with pytest.raises(InputError, match="`gti`"):
             read(table, gti=bad)
 
 
@@ -138,7 +138,7 @@ def test_masks_of_several_classes(make, read):
     with pytest.raises(InputError, match="TRANSIENT020E and TRANSIENT015S, which lack"):
         read(path, evclass="transient100")
     assert read(make.ft1(events, cuts=[mask(128 + 256)])).selection.event_class == "SOURCE"
-    with pytest.raises(InputError, match="choose one with --evclass"):
+    with pytest.raises(InputError, match="choose one with `evclass`"):
         read(make.ft1(events, cuts=[mask(256 + 2048)]))
     del events["EVENT_CLASS"]
     with pytest.raises(InputError, match="no EVENT_CLASS column"):

@@ -10,7 +10,7 @@ from importlib import import_module
 
 import click
 
-from ..errors import InputError
+from ..errors import InputError, command_line
 
 COMMANDS = (
     "demo",
@@ -58,6 +58,7 @@ def _fermifast() -> None:
     """From Fermi-LAT photon files to a gamma-ray source catalogue. Start with `fermifast demo`."""
 
 
+@command_line()
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run one command and return its exit status."""
     try:
