@@ -13,6 +13,8 @@ from astropy.table import Table
 
 import fermifast
 from fermifast.biases.false_alarms import read_counts, threshold_for
+from fermifast.runtime import running
+from fermifast.search.methods import SEARCH_VERSION
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +44,28 @@ def test_the_selection_function_gives_the_released_values(released):
     np.testing.assert_allclose(fluxes, [1.437719e-9, 1.209857e-9], rtol=1e-5)
 
 
+def test_a_selection_function_says_that_an_older_search_made_it(released, tmp_path):
+    with running(quiet=True) as notices:
+        selection = fermifast.SelectionFunction.load(released / "selection.fits")
+        (notice,) = notices
+        assert "selection.fits: an older search made it" in notice
+        for number, change in enumerate([{"SEARCHV": SEARCH_VERSION}, {"SEARCHV": 0, "METHOD": "flat"}]):
+            selection.trials.meta |= change
+            selection.save(tmp_path / f"{number}.fits")
+            fermifast.SelectionFunction.load(tmp_path / f"{number}.fits")
+        assert notices == [notice]
+
+
+def test_a_new_null_table_needs_no_notice(released):
+    photons = fermifast.Index(released / "photons.fits", quiet=True)
+    counts = fermifast.null(photons, skies=1, quiet=True)
+    found = fermifast.detect(photons, null=counts, quiet=True)
+    assert "search made it" not in str(found.meta)
+    del found.meta["SEARCHV"]
+    again = fermifast.null(photons, skies=1, catalog=found, quiet=True)
+    assert "an older search made it" in again.meta["NOTICES"][-1]
+
+
 def test_the_null_table_gives_the_released_values(released):
     counts = read_counts(released / "null.fits")
     assert_whole(counts, released / "null.fits")
@@ -55,6 +79,7 @@ def test_the_null_table_still_applies_to_its_photons(released, photons, cli, tmp
     options = ("--null", released / "null.fits", "--max-false", 0.1, "-o", tmp_path / "found.fits")
     status, _, messages = cli("detect", released / photons, *options)
     assert status == 0, messages
+    assert "null.fits: an older search made it" in messages
     found, counts = Table.read(tmp_path / "found.fits"), Table.read(released / "null.fits")
     assert (found.meta["MIN_TS"], found.meta["NPHOTONS"]) == (19.5, 170)
     np.testing.assert_allclose(np.c_[found["ra"], found["dec"]], [[150, 30], [151, 31.5]], atol=0.15)

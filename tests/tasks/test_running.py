@@ -1,3 +1,4 @@
+import json
 import pickle
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
@@ -71,6 +72,14 @@ def test_another_runs_results_are_never_mixed_in(index, tmp_path):
     with pytest.raises(fermifast.InputError, match="SEED was 5, not 6"):
         draws(index, 2, seed=6, checkpoint=tmp_path)
     assert draws(index, 2, seed=6, checkpoint=tmp_path, overwrite=True)[1] == [0, 1]
+
+
+def test_a_checkpoint_of_the_first_format_is_not_resumed(index, tmp_path):
+    draws(index, 2, checkpoint=tmp_path)
+    settings = tmp_path / "fermifast-run.json"
+    settings.write_text(json.dumps(json.loads(settings.read_text()) | {"FORMAT": 1}))
+    with pytest.raises(fermifast.InputError, match="FORMAT was 1"):
+        draws(index, 3, checkpoint=tmp_path)
 
 
 def test_a_folder_of_other_files_is_no_checkpoint(index, tmp_path):

@@ -19,7 +19,7 @@ from ..io.tables import read_table, table_label, write_table
 from ..runtime import notices_meta, running
 from ..search import deep
 from ..search.columns import column
-from ..search.methods import threshold
+from ..search.methods import note_older_search, threshold
 from ..search.outputs import check_distinct, check_outputs
 from ..tasks.running import MAX_SEED, check_count, runner
 from ..tasks.worker import generator
@@ -154,6 +154,7 @@ def null(
         meta = search_meta(dataset, method, min_ts, nside) | {"COMMAND": "null", "SEED": int(seed)}
         if rows is not None:
             false_alarms.check_same_search(dataset.meta() | meta, rows.meta, label)
+            note_older_search(rows.meta, label, "its rows' false-alarm probabilities")
         search = Repeat.begin(tasks, dataset, meta, needs_background=True)
         found = _peak_table(tasks.run(Skies(search, int(seed)), skies, "null skies"))
         found.meta = dataset.meta() | meta | {"SKIES": int(skies)} | notices_meta()

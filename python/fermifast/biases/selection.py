@@ -14,6 +14,7 @@ from ..io.healpix_maps import write_map
 from ..io.times import parse_duration
 from ..search.columns import column
 from ..search.deep_table import FLUX
+from ..search.methods import note_older_search
 from ..sky.frames import Floats, icrs_to_galactic
 from ..sky.region import parse_region
 from .curve import Features, fit_curve, height, ln_counts_at
@@ -98,6 +99,7 @@ class SelectionFunction:
     def load(cls, path: PathLike) -> "SelectionFunction":
         """Read what `save` or ``inject --selection`` wrote."""
         trials, arrays = read_selection(path)
+        note_older_search(trials.meta, str(path), "its probabilities of detection")
         try:
             return cls(trials, arrays)
         except (KeyError, IndexError) as error:

@@ -10,6 +10,7 @@ from ..errors import InputError
 from ..io.inputs import TableInput
 from ..io.tables import table_label
 from ..runtime import status
+from ..search.methods import note_older_search
 from . import false_alarms, null_skies
 
 # Left to itself, `detect` searches skies enough to hold about so many false sources, within these limits.
@@ -40,6 +41,7 @@ class FalseAlarms:
             )
         meta = dataset.meta() | {"METHOD": method, "NSIDE": nside}
         false_alarms.check_same_search(self._counts.meta, meta, self._label)
+        note_older_search(self._counts.meta, self._label, "its counts of false sources")
         if self._max_false is None:
             return None
         chosen = false_alarms.threshold_for(self._counts, self._max_false)

@@ -1,8 +1,13 @@
 """The defaults and limits of the two methods."""
 
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
 from ..datasets.field import Field
 from ..datasets.options import check_method
 from ..errors import InputError
+from ..runtime import notice
 from . import deep, flat
 
 # Raise this when a change to `deep` alters which sources it finds. Release 0.1.0 stored none.
@@ -24,6 +29,14 @@ def search_settings(method: str, min_ts: float, nside: int) -> dict[str, str | f
     """A search's settings, as its outputs store them. The paper's method never changes, so has no version."""
     version = {"SEARCHV": SEARCH_VERSION} if method == "deep" else {}
     return {"METHOD": method, "MIN_TS": min_ts, "NSIDE": nside, **version}
+
+
+def note_older_search(meta: Mapping[str, Any], label: str, what: str) -> None:
+    """Give a notice if another version of `deep` made a file, so that `what` may not hold for this one."""
+    version = meta.get("SEARCHV", 1)
+    if meta.get("METHOD") == "deep" and version != SEARCH_VERSION:
+        age = "a newer" if isinstance(version, Real) and float(version) > SEARCH_VERSION else "an older"
+        notice(f"{label}: {age} search made it, so {what} are only approximate with this one")
 
 
 def default_nside(method: str, field: Field) -> int:
