@@ -101,6 +101,6 @@ def progress(description: str, total: float | None = None) -> tqdm:
 
 @contextmanager
 def reporting(description: str) -> Iterator[Callable[[float], object]]:
-    """A progress bar for the Rust core, which calls back with the share of the work that is done."""
+    """A progress bar for the Rust core, which calls back with the fraction of the work that is done."""
     with progress(description, total=1) as bar:
-        yield lambda share: bar.update(share - bar.n)
+        yield lambda fraction: bar.update(fraction - bar.n)

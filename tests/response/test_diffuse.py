@@ -38,7 +38,7 @@ def test_the_folded_model_predicts_the_real_photons(data, files):
     # The sources add to the diffuse photons.
     np.testing.assert_allclose(counted[:2] / predicted[:2], 1.15, atol=0.15)
     assert np.isnan(predicted[2])
-    assert "513056 MeV; beyond, the glow comes from the photons" in "".join(notices)
+    assert "513056 MeV; beyond, the background comes from the photons" in "".join(notices)
 
 
 def test_dispersion_moves_the_galactic_model_and_not_the_isotropic(data, tmp_path):

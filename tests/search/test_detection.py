@@ -49,9 +49,10 @@ def test_a_stated_coverage_has_no_false_edge(field, run, method, distances):
     assert distances(found, field).max() < 0.05
 
 
-def test_the_glow_is_the_simulated_one(field, tmp_path):
-    fermifast.detect(field.photons, exposure=field.exposure, glow=tmp_path / "glow.fits", quiet=True)
-    cube = read_map(tmp_path / "glow.fits")
+@pytest.mark.parametrize("option", ["save_background", "glow"])
+def test_the_saved_background_is_the_simulated_one(field, tmp_path, option):
+    fermifast.detect(field.photons, exposure=field.exposure, quiet=True, **{option: tmp_path / "saved.fits"})
+    cube = read_map(tmp_path / "saved.fits")
     edges = np.array(cube.meta["BANDS"])
     per_bin = np.array([np.mean(plane) for plane in cube.columns.values()]) * np.diff(edges)
     # 4.2e-7 photons/cm²/s/sr above 1 GeV, with index 2.55.

@@ -28,6 +28,7 @@ from ..tasks.worker import generator
 from .searching import Repeat, counterparts, match_radius, pick, search_meta
 
 MAX_RESAMPLES = 100_000
+DEFAULT_MIN_FRACTION = 0.2
 # Draws are shared out among blocks of so many rows, whose counts then stay in the cache.
 _DRAWS = 1 << 16
 _KEPT = ("ra", "dec", "r95", "ts")
@@ -44,7 +45,7 @@ COLUMNS = {
     "r95": ("Radius of the 95% error circle in the catalogue", u.deg),
     "ts": ("In the real photons", None),
     "in_catalog": ("False for a source that only resamples lift above the threshold", None),
-    "share": ("Of the resamples that find it", None),
+    "share": ("Fraction of the resamples that find it", None),
     "share_err": ("Error of share", None),
     "ts_mean": ("Mean ts over the resamples", None),
     "ts_std": ("Standard deviation of ts over the resamples", None),
@@ -96,7 +97,8 @@ def bootstrap(
     method: str = "deep",
     output: PathLike | None = None,
     resamples: int = 100,
-    min_share: float = 0.2,
+    min_fraction: float | None = None,
+    min_share: float | None = None,
     seed: int = 0,
     min_ts: float | None = None,
     nside: int | None = None,
@@ -122,8 +124,9 @@ def bootstrap(
         A file for the table.
     resamples
         Each costs about one search.
-    min_share
-        List a source from below the threshold if this share of the resamples, and at least two, find it.
+    min_fraction
+        List a source from below the threshold if this fraction of the resamples, and at least two, find it.
+        By default 0.2. `min_share` is its older name.
     seed, executor, scheduler, checkpoint
         As for `inject`.
 
@@ -136,8 +139,7 @@ def bootstrap(
     check_nside(nside)
     check_count("seed", seed, 0, MAX_SEED)
     check_count("resamples", resamples, 2, MAX_RESAMPLES)
-    if not 0 <= min_share <= 1:
-        raise InputError(f"--min-share must lie between 0 and 1, not {min_share}")
+    min_fraction = _least_fraction(min_fraction, min_share)
     check_outputs(photons, overwrite, output=output)
     with (
         running(threads, quiet),
@@ -151,7 +153,7 @@ def bootstrap(
         listed = real | _spreads(
             real, *(np.array([one[name] for one in results]) for name in ("ra", "dec", "ts"))
         )
-        entering = _entering(search, [one["others"] for one in results], min_share)
+        entering = _entering(search, [one["others"] for one in results], min_fraction)
         values = {name: np.concatenate([listed[name], entering[name]]) for name in listed}
         values["in_catalog"] = np.arange(len(values["ra"])) < len(real["ra"])
         values["glon"], values["glat"] = icrs_to_galactic(values["ra"], values["dec"])
@@ -163,11 +165,20 @@ def bootstrap(
             | meta
             | {
                 "RESAMPLE": int(resamples),
-                "MINSHARE": min_share,
+                "MINSHARE": min_fraction,
                 "MEANROWS": float(peaks),
             }
         )
         return finish(table, output, overwrite)
+
+
+def _least_fraction(min_fraction: float | None, min_share: float | None) -> float:
+    if min_fraction is not None and min_share is not None:
+        raise InputError("--min-share is an older name of --min-fraction; give one of them")
+    option, value = ("--min-fraction", min_fraction) if min_share is None else ("--min-share", min_share)
+    if value is not None and not 0 <= value <= 1:
+        raise InputError(f"{option} must lie between 0 and 1, not {value}")
+    return DEFAULT_MIN_FRACTION if value is None else value
 
 
 def _catalogue(search: Repeat) -> Arrays:
@@ -181,7 +192,7 @@ def _spreads(centre: Arrays, ra: Floats, dec: Floats, ts: Floats) -> Arrays:
     offsets, count = separation(ra, dec, centre["ra"], centre["dec"]), len(ra)
     found = np.isfinite(offsets).sum(axis=0)
     values = {"share": found / count}
-    # With Laplace's rule, so that a share of 1 is not taken as exact.
+    # With Laplace's rule, so that a fraction of 1 is not taken as exact.
     smoothed = (found + 1) / (count + 2)
     values["share_err"] = np.sqrt(smoothed * (1 - smoothed) / (count + 3))
     with warnings.catch_warnings():
@@ -197,11 +208,11 @@ def _percentile(values: Floats, percent: float) -> Floats:
     return np.nanpercentile(values, percent, axis=0) if values.size else np.empty(0)
 
 
-def _entering(search: Repeat, others: list[Floats], min_share: float) -> Arrays:
+def _entering(search: Repeat, others: list[Floats], min_fraction: float) -> Arrays:
     """Group the rows that match no source of the catalogue, taking the most crowded places first."""
     ra, dec, r95, ts = map(floats, np.concatenate(others).T)
     resample_of = np.repeat(np.arange(len(others)), [len(rows) for rows in others])
-    radius, least = match_radius(r95), max(2, np.ceil(min_share * len(others) - 1e-9))
+    radius, least = match_radius(r95), max(2, np.ceil(min_fraction * len(others) - 1e-9))
     # A place that often has a peak has one in the first resamples, so only those are tried as centres.
     tried = np.flatnonzero(resample_of < max(30, 10 * len(others) / least))
     first, second, angle = _core.pairs_within(

@@ -77,7 +77,7 @@ def _above(ts: Floats, steps: Floats, lowest: float) -> tuple[Floats, Floats, np
     # With no peak at all, one is as many as the skies could have hidden.
     start, folds = max(anchor, 1), np.maximum(steps - falling[anchor], 0) / scale
     tail = start * np.exp(-folds)
-    # Peaks far out in the tail are no noise but features of the glow, which every sky repeats.
+    # Peaks far out in the tail are no noise but features of the background, which every sky repeats.
     in_tail = (steps >= falling[anchor]) & (tail > counted - 2 * np.sqrt(counted))
     counts = np.maximum.accumulate(np.where(in_tail, tail, counted)[::-1])[::-1]
     tail_error = counts * np.sqrt(1 / start + folds**2 / (fitted + TAIL_PRIOR))
@@ -136,10 +136,12 @@ def add_false_alarms(catalog: Table, counts: Table) -> Table:
         ts[np.asarray(table["sigma"]) < 0] = np.nan
     n_false = expected(counts, "n_above", ts)
     order = np.argsort(-ts, kind="stable")
-    share = np.empty(len(ts))
-    share[order] = np.fmin.accumulate((n_false[order] / np.arange(1, len(ts) + 1))[::-1])[::-1]
+    fraction = np.empty(len(ts))
+    fraction[order] = np.fmin.accumulate((n_false[order] / np.arange(1, len(ts) + 1))[::-1])[::-1]
     table["n_false"] = column(n_false, "False sources expected with a higher ts")
     table["p_false"] = column(-np.expm1(-n_false), "Probability that a source-free sky has so high a ts")
-    table["false_share"] = column(np.minimum(share, 1), "Share of false rows among those down to this ts")
+    table["false_share"] = column(
+        np.minimum(fraction, 1), "Fraction of false rows among those down to this ts"
+    )
     table.meta = {**catalog.meta, "SKIES": counts.meta["SKIES"]}
     return table

@@ -99,9 +99,9 @@ class FieldMaps:
 
 
 def power_laws(edges: Floats, index: Floats) -> Floats:
-    """Each source's share of its flux in each bin."""
-    shares = (bin_energies(edges) / edges[0]) ** (1 - index[:, None])
-    return shares / shares.sum(axis=1, keepdims=True)
+    """Each source's fraction of its flux in each bin."""
+    fractions = (bin_energies(edges) / edges[0]) ** (1 - index[:, None])
+    return fractions / fractions.sum(axis=1, keepdims=True)
 
 
 def measure_maps(search: Repeat, ts: float) -> Arrays:

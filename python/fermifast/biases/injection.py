@@ -58,7 +58,7 @@ COLUMNS = {
     "flux": ("True mean photon flux from EMIN to EMAX", FLUX),
     "counts": ("Expected photons, those outside the field included", None),
     "index": ("True photon index", None),
-    "duty": ("Share of the time spent in flares", None),
+    "duty": ("Fraction of the time spent in flares", None),
     "flare_length": ("Length of each flare", u.s),
     "n_flares": ("Flares between TMIN and TMAX", None),
     "n_injected": ("Photons added", None),
@@ -136,7 +136,7 @@ def inject(
     index
         The power laws' photon index, in the same forms. A range is drawn evenly.
     duty, flare_length
-        Make the sources variable: dark but for flares of this length, which fill this share of the time.
+        Make the sources variable: dark but for flares of this length, which fill this fraction of the time.
         Both take the forms of `flux`, which is then the mean. `duty` is by default 0.01 to 0.3.
     window, max_p
         As for `flares`, which recovers variable sources. By default the window is the flares' length.

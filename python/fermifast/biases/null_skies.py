@@ -1,4 +1,4 @@
-"""`null`: search skies that have the real photons' glow and no sources."""
+"""`null`: search skies that have the real photons' background and no sources."""
 
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -29,7 +29,7 @@ from .searching import Repeat, search_meta
 
 DEFAULT_SKIES, MAX_SKIES = 20, 100_000
 DEFAULT_MIN_TS = 16.0
-# Of the glow's photons within one of the model's energy bins, which are too narrow for it to matter much.
+# The background's photon index within one energy bin, which is too narrow for it to matter much.
 INDEX_IN_BIN = 2.4
 PEAK_COLUMNS = ("ra", "dec", "glon", "glat", "r95", "ts", "ts_grid", "flags")
 
@@ -71,7 +71,7 @@ class Skies:
 
 
 def draw_sky(rng: np.random.Generator, fit: deep.Fit, observation: Observation) -> Arrays:
-    """Photons from the fitted glow. It is what the LAT saw, so the PSF blurs it no further."""
+    """Photons from the fitted background. It is what the LAT saw, so the PSF blurs it no further."""
     ra, dec, channel = fit.draw_background(int(rng.integers(MAX_SEED)))
     bits = np.array([*fit.dataset.response.type_bits, 0], np.uint16)
     energy_bin, kind = np.divmod(channel, len(bits))
@@ -105,9 +105,9 @@ def null(
     quiet: bool = False,
     **options: Unpack[DatasetOptions],
 ) -> FalseSources:
-    """Count the false sources, by searching skies that have the fitted glow and no sources.
+    """Count the false sources, by searching skies that have the fitted background and no sources.
 
-    The counts are too low where the real glow has clumps that the fit misses, above all near the plane.
+    The counts are too low where the real background has clumps that the fit misses, above all near the plane.
 
     Parameters
     ----------

@@ -49,7 +49,7 @@ class Observation:
     excess
         The real photons over those that a survey gives, by (cell, step).
     no_angle, no_type
-        The shares of the real photons that lack θ, and that lack a type.
+        The fractions of the real photons that lack θ, and that lack a type.
     """
 
     dataset: Dataset

@@ -11,7 +11,7 @@ LEAST_SPACING, SPACING_IN_RADII = 7.0, 3.0
 
 
 def default_grid(field: Field) -> int:
-    """The finest NSIDE at which sources leave one another, and the fitted glow, alone."""
+    """The finest NSIDE at which sources leave one another, and the fitted background, alone."""
     spacing = max(LEAST_SPACING, SPACING_IN_RADII * field.radius)
     return next((nside for nside in (8, 4, 2) if pixel_size(nside) >= spacing), 1)
 

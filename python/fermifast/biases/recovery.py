@@ -28,7 +28,7 @@ _DESCRIPTIONS = {
     "index_bias_err": "Error of index_bias",
     "index_scatter": "Half the range that holds 68% of that difference",
     "offset": "Median distance from the true position",
-    "within_r95": "Share of the sources that lie within their r95",
+    "within_r95": "Fraction of the sources that lie within their r95",
 }
 
 

@@ -31,19 +31,19 @@ def threshold_table(dataset: Dataset, method: str, min_ts: float) -> Floats:
     ring_area = np.pi * np.diff(np.degrees(chords) ** 2)
     area = response.area.mean(energies) + 1e-9
     real = np.histogram(dataset.column("energy")[:: len(dataset) // 200_000 + 1], edges)[0] + 0.3
-    glow = (real / real.sum() * area / area.sum(axis=0))[..., None] * ring_area
+    diffuse = (real / real.sum() * area / area.sum(axis=0))[..., None] * ring_area
 
     table = np.empty((len(LN_BACKGROUNDS), len(INDICES)))
     for column, slope in enumerate(INDICES):
         spectrum = area * (energies / energies[0]) ** (1 - slope)
         spectrum = (spectrum / spectrum.sum())[..., None]
         source = np.exp(_LN_COUNTS)[:, None, None, None] * spectrum * in_ring
-        flat_share = ring_area / ring_area.sum(axis=-1, keepdims=True)
+        flat_fraction = ring_area / ring_area.sum(axis=-1, keepdims=True)
         # `flat` weighs all energies alike, and fits the background's level within the circles.
-        shape = glow if method == "deep" else glow.sum() * spectrum * flat_share
+        shape = diffuse if method == "deep" else diffuse.sum() * spectrum * flat_fraction
         background = np.exp(LN_BACKGROUNDS)[:, None, None, None, None] * shape
         both = source + background
-        without = background if method == "deep" else both.sum(axis=-1, keepdims=True) * flat_share
+        without = background if method == "deep" else both.sum(axis=-1, keepdims=True) * flat_fraction
         ts = 2 * (both * np.log(both / without) - (both - without)).sum(axis=(2, 3, 4))
         ln_ts = np.log(np.maximum.accumulate(np.maximum(ts, 1e-9), axis=1))
         table[:, column] = [np.interp(np.log(max(min_ts, 1)), row, _LN_COUNTS) for row in ln_ts]
@@ -51,7 +51,7 @@ def threshold_table(dataset: Dataset, method: str, min_ts: float) -> Floats:
 
 
 def between(nodes: Floats, x: Floats) -> tuple[np.ndarray, Floats]:
-    """For even `nodes`, the one below each value and the share of the next. The ends hold beyond."""
+    """For even `nodes`, the one below each value and the fraction of the next. The ends hold beyond."""
     place = np.clip((x - nodes[0]) / (nodes[1] - nodes[0]), 0, len(nodes) - 1 - 1e-9)
     return place.astype(np.intp), place % 1
 

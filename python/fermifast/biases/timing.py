@@ -19,7 +19,7 @@ LEAST_PHOTONS = 400
 
 @dataclass(frozen=True)
 class Clock:
-    """By cell, the good seconds by which equal shares of its exposure have passed."""
+    """By cell, the good seconds by which equal fractions of its exposure have passed."""
 
     good_time: Floats
     quantiles: dict[int, Floats]
@@ -35,16 +35,16 @@ class Clock:
         steps = np.median([len(knots) - 1 for knots in self.quantiles.values()] or [len(self.overall) - 1])
         return float((self.span[1] - self.span[0]) / steps)
 
-    def share_before(self, cell: int, times: Floats) -> Floats:
-        """The share of a cell's exposure that precedes each time."""
+    def fraction_before(self, cell: int, times: Floats) -> Floats:
+        """The fraction of a cell's exposure that precedes each time."""
         knots = self._knots(cell)
         elapsed = gti.overlap(self.good_time, self.span[0], times)
         return np.interp(elapsed, knots, np.linspace(0, 1, len(knots)))
 
-    def time_at(self, cell: int, shares: Floats) -> Floats:
-        """The inverse of `share_before`."""
+    def time_at(self, cell: int, fractions: Floats) -> Floats:
+        """The inverse of `fraction_before`."""
         knots = self._knots(cell)
-        elapsed = np.interp(shares, np.linspace(0, 1, len(knots)), knots)
+        elapsed = np.interp(fractions, np.linspace(0, 1, len(knots)), knots)
         return _after(self.good_time, elapsed)
 
     def _knots(self, cell: int) -> Floats:
@@ -91,7 +91,7 @@ def times_by_clock(
     rng: np.random.Generator, clock: Clock, cell: int, starts: Floats, length: float, photons: float
 ) -> Floats:
     """Arrival times for a source that would give `photons` if it flared all the time."""
-    low, high = clock.share_before(cell, starts), clock.share_before(cell, starts + length)
+    low, high = clock.fraction_before(cell, starts), clock.fraction_before(cell, starts + length)
     flare = np.repeat(np.arange(len(starts)), rng.poisson(photons * np.maximum(high - low, 0)))
     return clock.time_at(cell, low[flare] + (high - low)[flare] * rng.random(len(flare)))
 

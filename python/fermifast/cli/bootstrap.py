@@ -24,7 +24,8 @@ COLUMNS = {
 @options.photons
 @options.output("One row for each source: .fits, .ecsv, .csv, .vot or .reg.")
 @click.option("--resamples", type=int, help="Default: 100.")
-@click.option("--min-share", type=float, help="List fainter sources that this share finds. Default: 0.2.")
+@click.option("--min-fraction", type=float, help="List fainter sources found this often. Default: 0.2.")
+@click.option("--min-share", type=float, help="An older name of --min-fraction.")
 @options.seed
 @options.method
 @options.search

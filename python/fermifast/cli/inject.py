@@ -28,7 +28,9 @@ BIAS_COLUMNS = {
 @click.option("--flux", metavar="F", help="Photons/cm2/s: F, F1,F2,... or LOW:HIGH. Default: near threshold.")
 @click.option("--counts", metavar="N", help="Expected photons, in place of --flux.")
 @click.option("--index", metavar="G", help="Photon index, in the same forms. Default: 1.5:3.")
-@click.option("--duty", metavar="D", help="Variable sources: the share of time in flares. Default: 0.01:0.3.")
+@click.option(
+    "--duty", metavar="D", help="Variable sources: the fraction of time in flares. Default: 0.01:0.3."
+)
 @click.option("--flare-length", metavar="T", help="Variable sources: such as 3d or 1d:30d.")
 @click.option("--window", metavar="T", help="As for flares. Default: the flares' length.")
 @click.option("--max-p", type=float, help="As for flares.")

@@ -35,7 +35,7 @@ SHOWN = (20, 25, 30, 35, 40, 43, 50)
 @options.tasks
 @options.running
 def command(**arguments: Any) -> None:
-    """Search skies with the glow of PHOTONS and no sources: the false-alarm rate."""
+    """Search skies with the background of PHOTONS and no sources: the false-alarm rate."""
     from ..biases.null_skies import null
 
     if arguments["catalog"] and not arguments["annotated"]:

@@ -97,7 +97,7 @@ response = _group(
 )
 
 containment = click.option(
-    "--containment", type=float, help="Share of the PSF in a photon's circle. Default: 0.95."
+    "--containment", type=float, help="Fraction of the PSF in a photon's circle. Default: 0.95."
 )
 no_edges = click.option("--no-edges", is_flag=True, help="Make no allowance for the field's edge.")
 region = click.option("--region", metavar="SHAPE", help="Search only here: 'circle(RA,DEC,R)', ...")

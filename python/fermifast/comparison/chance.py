@@ -20,7 +20,7 @@ MIN_TO_FLIP = 200  # one flip of fewer sources gives too few chance distances
 SHIFTED_POSITIONS = 20_000  # in all, where there are fewer sources
 MAX_SHIFTS = 200  # per source
 LEAST_SHIFT = 1.0  # deg; a shorter one could leave a source beside its own counterpart
-PATCH_SHARE = 0.25  # of the sky; a wider spread of sources is taken for the whole sky
+PATCH_FRACTION = 0.25  # of the sky; a wider spread of sources is taken for the whole sky
 PATCH_CHANCE = 1e-3
 _ATTEMPTS = 30
 
@@ -50,7 +50,7 @@ def patch_around(sources: Sources) -> Region | None:
         return None
     vectors = lonlat_to_vector(sources.ra, sources.dec)
     centre = vectors.mean(axis=0)
-    if np.linalg.norm(centre) < 1 - 2 * PATCH_SHARE:
+    if np.linalg.norm(centre) < 1 - 2 * PATCH_FRACTION:
         return None
     # Ever shorter steps towards the farthest source lead to the centre of the smallest circle.
     for step in range(2, 200):
@@ -58,8 +58,8 @@ def patch_around(sources: Sources) -> Region | None:
     ra, dec = (round(float(angle), 2) for angle in vector_to_lonlat(centre))
     # The outermost of n sources falls short of the edge by about 1/n of the radius.
     radius = min(separation(ra, dec, sources.ra, sources.dec).max() * (1 + 1 / count) + LEAST_RADIUS, 180)
-    share = (1 - np.cos(np.radians(radius))) / 2
-    if share > PATCH_SHARE or count**2 * share ** (count - 1) > PATCH_CHANCE:
+    fraction = (1 - np.cos(np.radians(radius))) / 2
+    if fraction > PATCH_FRACTION or count**2 * fraction ** (count - 1) > PATCH_CHANCE:
         return None
     return shape("circle", [ra, dec, round(radius, 2)])
 
@@ -72,7 +72,7 @@ def false_positions(ra: Floats, dec: Floats, field: Region) -> tuple[Floats, Flo
     """
     glon, glat = icrs_to_galactic(ra, dec)
     flipped_ra, flipped_dec = galactic_to_icrs(-glon, -glat)
-    wide = field.area > PATCH_SHARE * WHOLE_SKY_DEG2
+    wide = field.area > PATCH_FRACTION * WHOLE_SKY_DEG2
     if len(ra) >= MIN_TO_FLIP and wide and field.contains(flipped_ra, flipped_dec).all():
         return flipped_ra[:, None], flipped_dec[:, None], "flip"
     # Drawing in order of position makes the result independent of the order of the rows.

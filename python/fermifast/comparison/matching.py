@@ -1,4 +1,4 @@
-"""A catalogue set against a reference: the matches, the chance matches, and the shares they imply."""
+"""A catalogue set against a reference: the matches, the chance matches, and the fractions they imply."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,7 +14,7 @@ from ..sky.neighbours import Rows, nearest, take
 from ..sky.region import Region
 from .chance import false_positions, shared_field
 from .neighbours import LEAST_RADIUS, match, parse_radius
-from .rank_sum import MIN_TO_RANK, Share, counted, rank_sum
+from .rank_sum import MIN_TO_RANK, Fraction, counted, rank_sum
 from .rayleigh import SeparationFit, fit_separations
 from .sources import Mask, Sources, load_sources
 
@@ -103,15 +103,15 @@ class Pairing:
         """Which counted reference sources are matched, by any row of the catalogue or by those in `by`."""
         return np.isin(self.theirs.rows, self.matches[0] if by is None else self.matches[0][by])
 
-    def purity(self, among: Mask | None = None) -> Share:
-        """The share of true matches among the counted sources, or among some rows of the catalogue."""
+    def purity(self, among: Mask | None = None) -> Fraction:
+        """The fraction of true matches among the counted sources, or among some rows of the catalogue."""
         chosen = slice(None) if among is None else among[self.ours.rows]
         real, chance = self.from_ours
         matched = self.matches[0][self.ours.rows] >= 0
-        return self._share(real[chosen], chance[chosen], matched[chosen], len(self.theirs.rows))
+        return self._fraction(real[chosen], chance[chosen], matched[chosen], len(self.theirs.rows))
 
-    def completeness(self, among: Mask | None = None, by: Mask | None = None) -> Share:
-        """The share of the reference (or its rows `among`) found by the catalogue (or its rows `by`)."""
+    def completeness(self, among: Mask | None = None, by: Mask | None = None) -> Fraction:
+        """The fraction of the reference (or its rows `among`) found by the catalogue (or its rows `by`)."""
         chosen = slice(None) if among is None else among[self.theirs.rows]
         real, chance = (
             self.from_theirs
@@ -119,9 +119,9 @@ class Pairing:
             else self.theirs.distances(self.catalog, by & ~self.catalog.is_hole)
         )
         finders = len(self.ours.rows) if by is None else int(by[self.ours.rows].sum())
-        return self._share(real[chosen], chance[chosen], self.is_found(by)[chosen], finders)
+        return self._fraction(real[chosen], chance[chosen], self.is_found(by)[chosen], finders)
 
-    def _share(self, real: Floats, chance: Floats, matched: Mask, others: int) -> Share:
+    def _fraction(self, real: Floats, chance: Floats, matched: Mask, others: int) -> Fraction:
         if min(len(real), others) >= MIN_TO_RANK:
             errors = np.nan_to_num(np.r_[self.catalog.r95, self.reference.r95])
             return rank_sum(real, chance, max(LEAST_REACH, self.radius or 0, 2 * np.percentile(errors, 99)))

@@ -4,8 +4,8 @@ The nearest neighbour lies beyond r only if no unrelated source and no true coun
 
     P(real > r) = (1 - chance(r)) (1 - true(r)),
 
-where each of chance and true is a sum of terms share (1 - exp(-r² / 2σ²)). The shares of `chance` add up to
-1, and those of `true` to the share of sources that have a counterpart.
+where each of chance and true is a sum of terms fraction (1 - exp(-r² / 2σ²)). The fractions of `chance` add
+up to 1, and those of `true` to the fraction of sources that have a counterpart.
 """
 
 from collections.abc import Callable
@@ -26,23 +26,23 @@ _EDGES = np.r_[0, np.geomspace(10 * LEAST_SIGMA, 181, 250)]  # deg; binning make
 class Mixture:
     """Rayleigh terms, the narrowest first. Sigmas are in degrees, along one axis."""
 
-    shares: Floats
+    fractions: Floats
     sigmas: Floats
 
     def beyond(self, r: ArrayLike) -> Floats:
-        """The share that is not within r."""
-        return max(1 - self.shares.sum(), 0) + self._gaussians(r) @ self.shares
+        """The fraction that is not within r."""
+        return max(1 - self.fractions.sum(), 0) + self._gaussians(r) @ self.fractions
 
     def density(self, r: ArrayLike) -> Floats:
         """The density at r, divided by r."""
-        return self._gaussians(r) @ (self.shares / self.sigmas**2)
+        return self._gaussians(r) @ (self.fractions / self.sigmas**2)
 
-    def radius(self, share: float) -> float:
-        """The radius that holds this share of the mixture; NaN if it has no terms."""
-        if not len(self.shares):
+    def radius(self, fraction: float) -> float:
+        """The radius that holds this fraction of the mixture; NaN if it has no terms."""
+        if not len(self.fractions):
             return np.nan
         r = np.geomspace(self.sigmas[0] / 100, self.sigmas[-1] * 10, 2000)
-        return float(np.interp(share, (1 - self.beyond(r)) / self.shares.sum(), r))
+        return float(np.interp(fraction, (1 - self.beyond(r)) / self.fractions.sum(), r))
 
     def _gaussians(self, r: ArrayLike) -> Floats:
         return np.exp(-0.5 * (np.asarray(r, float)[..., None] / self.sigmas) ** 2)
@@ -59,7 +59,7 @@ class SeparationFit:
     chance: Mixture
 
     def cumulative(self, r: ArrayLike) -> Floats:
-        """The share of sources whose nearest neighbour is within r."""
+        """The fraction of sources whose nearest neighbour is within r."""
         return 1 - self.true.beyond(r) * self.chance.beyond(r)
 
     def probability(self, r: ArrayLike) -> Floats:
@@ -83,7 +83,7 @@ def fit_separations(real: Floats, chance: Floats) -> SeparationFit:
 
 
 def _best(distances: Floats, beyond: Callable[[Mixture], Floats], widest: float, whole: bool) -> Mixture:
-    """The mixture with the lowest Bayesian information criterion. If `whole`, its shares add up to 1."""
+    """The mixture with the lowest Bayesian information criterion. If `whole`, its fractions add up to 1."""
     from scipy.optimize import minimize
 
     weights = np.histogram(distances, _EDGES)[0] / len(distances)
@@ -96,10 +96,10 @@ def _best(distances: Floats, beyond: Callable[[Mixture], Floats], widest: float,
         log_sigmas, cuts = np.split(parameters.copy(), 2)
         if whole:
             cuts[-1] = 1
-        # Each term takes its cut of what the earlier ones left, so the shares never exceed 1.
-        shares = cuts * np.cumprod(np.r_[1, 1 - cuts[:-1]])
+        # Each term takes its cut of what the earlier ones left, so the fractions never exceed 1.
+        fractions = cuts * np.cumprod(np.r_[1, 1 - cuts[:-1]])
         order = np.argsort(log_sigmas)
-        return Mixture(shares[order], np.exp(log_sigmas[order]))
+        return Mixture(fractions[order], np.exp(log_sigmas[order]))
 
     penalty = max(np.log(len(distances)), 2) / len(distances)  # per term, which has two parameters
     best, lowest = NO_TERMS, np.inf if whole else cost(NO_TERMS)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ..sky.frames import icrs_to_galactic
 from .matching import Pairing
-from .rank_sum import Share
+from .rank_sum import Fraction
 from .rayleigh import Mixture
 from .sources import Mask
 
@@ -33,7 +33,7 @@ def summarise(pairing: Pairing, thresholds: Sequence[float] | None = None) -> Re
         **_scores(pairing),
         "median_separation": float(np.median(distance[matched])) if matched.any() else None,
         "rayleigh": {
-            "purity": _finite(fit.true.shares.sum()) if len(pairing.ours.rows) else None,
+            "purity": _finite(fit.true.fractions.sum()) if len(pairing.ours.rows) else None,
             "r68": _finite(fit.true.radius(0.68)),
             "r95": _finite(fit.true.radius(0.95)),
             "true": _terms(fit.true),
@@ -62,7 +62,7 @@ def by_reference_significance(pairing: Pairing) -> list[Record]:
                     "median": float(np.median(significance[pairing.theirs.rows][inside])),
                     "reference_sources": int(inside.sum()),
                     "matched": int(pairing.is_found()[inside].sum()),
-                    **_share("completeness", pairing.completeness(among)),
+                    **_fraction("completeness", pairing.completeness(among)),
                 }
             )
     return rows
@@ -79,8 +79,8 @@ def _scores(
         if theirs is None
         else int(theirs[pairing.theirs.rows].sum()),
         "matched": int((pairing.matches[0][rows] >= 0).sum()),
-        **_share("purity", purity),
-        **_share("completeness", pairing.completeness(theirs, by)),
+        **_fraction("purity", purity),
+        **_fraction("completeness", pairing.completeness(theirs, by)),
         "unassociated": len(rows) * (1 - purity.value) if len(rows) else 0.0,
     }
 
@@ -128,13 +128,13 @@ def _unmatched(pairing: Pairing) -> list[Record]:
     ]
 
 
-def _share(name: str, share: Share) -> Record:
-    return {name: _finite(share.value), f"{name}_err": _finite(share.error)}
+def _fraction(name: str, fraction: Fraction) -> Record:
+    return {name: _finite(fraction.value), f"{name}_err": _finite(fraction.error)}
 
 
 def _terms(mixture: Mixture) -> list[Record]:
     return [
-        {"share": float(a), "sigma": float(b)} for a, b in zip(mixture.shares, mixture.sigmas, strict=True)
+        {"share": float(a), "sigma": float(b)} for a, b in zip(mixture.fractions, mixture.sigmas, strict=True)
     ]
 
 

@@ -17,7 +17,7 @@ class Listing:
 
 
 def percent(record: Record, name: str) -> str:
-    """A share and its error."""
+    """A fraction and its error."""
     return (
         NOTHING if record[name] is None else f"{100 * record[name]:.1f} ± {100 * record[f'{name}_err']:.1f}%"
     )

@@ -22,7 +22,7 @@ def other_position(sources: Sources) -> str | None:
 
 
 def amplitudes(catalog: Any) -> Figure:
-    """``a_frac`` against ``a_psf``, two estimates of a source's share of the photons, with the holes.
+    """``a_frac`` against ``a_psf``, two estimates of a source's fraction of the photons, with the holes.
 
     Parameters
     ----------

@@ -46,7 +46,7 @@ def significances(catalog: Any, reference: Any, *, radius: Any = None, region: s
 
 
 def completeness(catalog: Any, reference: Any, *, radius: Any = None, region: str | None = None) -> Figure:
-    """The share of the reference that was found, against the reference's own significance.
+    """The fraction of the reference that was found, against the reference's own significance.
 
     The arguments are those of `fermifast.compare`.
     """
@@ -57,7 +57,7 @@ def draw_separations(pairing: Pairing) -> Figure:
     """See `separations`."""
     real, chance = (np.sort(distances, axis=None) for distances in pairing.from_ours)
     figure, (axes,) = panels()
-    axes.set(xlabel="Distance to the nearest reference source (arcmin)", ylabel="Share of the sources")
+    axes.set(xlabel="Distance to the nearest reference source (arcmin)", ylabel="Fraction of the sources")
     axes.set_ylim(-0.02, 1.02)
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     if not len(real) or not np.isfinite(real).all():
@@ -70,8 +70,10 @@ def draw_separations(pairing: Pairing) -> Figure:
         (real, fit.cumulative(r), BLUE, "real"),
         (chance, 1 - fit.chance.beyond(r), ORANGE, "chance"),
     ):
-        share = np.searchsorted(values, r, "right") / len(values)
-        axes.plot(60 * r, share, color=colour, linewidth=2.5, alpha=0.75, drawstyle="steps-post", label=name)
+        fraction = np.searchsorted(values, r, "right") / len(values)
+        axes.plot(
+            60 * r, fraction, color=colour, linewidth=2.5, alpha=0.75, drawstyle="steps-post", label=name
+        )
         axes.plot(
             60 * r,
             model,
@@ -80,8 +82,8 @@ def draw_separations(pairing: Pairing) -> Figure:
             linestyle="--",
             label="Rayleigh fits" if name == "chance" else None,
         )
-    if len(fit.true.shares):
-        label = f"true part: {fit.true.shares.sum():.0%}"
+    if len(fit.true.fractions):
+        label = f"true part: {fit.true.fractions.sum():.0%}"
         axes.plot(60 * r, 1 - fit.true.beyond(r), color=GREEN, linewidth=1.3, linestyle=":", label=label)
     axes.set(xscale="log", xlim=(60 * r[0], 60 * r[-1]))
     plain_log_ticks(axes)
@@ -126,7 +128,9 @@ def draw_significances(pairing: Pairing) -> Figure:
 def draw_completeness(pairing: Pairing) -> Figure:
     """See `completeness`."""
     figure, (axes,) = panels()
-    axes.set(xlabel=_axis_label(pairing.reference), ylabel="Share of the reference found", ylim=(-0.02, 1.04))
+    axes.set(
+        xlabel=_axis_label(pairing.reference), ylabel="Fraction of the reference found", ylim=(-0.02, 1.04)
+    )
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     bins = [row for row in by_reference_significance(pairing) if row["median"] > 0]
     if not bins:

@@ -31,20 +31,22 @@ def firmness(bootstrap: Any) -> Figure:
     """
     table = open_bootstrap(bootstrap)
     listed, entering = table[table["in_catalog"]], table[~table["in_catalog"]]
-    figure, (share, spread, place) = panels(3)
+    figure, (fraction, spread, place) = panels(3)
     figure.set_size_inches(11.7, 3.7)
-    share.set(xlabel="TS in the real photons", ylabel="Share of resamples that find it", ylim=(-0.03, 1.03))
+    fraction.set(
+        xlabel="TS in the real photons", ylabel="Fraction of resamples that find it", ylim=(-0.03, 1.03)
+    )
     spread.set(xlabel="TS in the real photons", ylabel="Standard deviation of TS")
     place.set(xlabel="r95 of the catalogue (arcmin)", ylabel="95% of resamples lie within (arcmin)")
     style: dict[str, Any] = {"s": dot_size(len(table)), "linewidths": 0, "alpha": 0.7}
     if len(table):
-        share.scatter(
+        fraction.scatter(
             np.maximum(entering["ts"], 1), entering["share"], color=ORANGE, label="enter from below", **style
         )
-        share.scatter(listed["ts"], listed["share"], color=BLUE, label="in the catalogue", **style)
-        share.axvline(table.meta["MIN_TS"], color=GREY, linewidth=1, linestyle="--", label="threshold")
-        share.set_xscale("log")
-        share.legend(frameon=False, loc="lower right")
+        fraction.scatter(listed["ts"], listed["share"], color=BLUE, label="in the catalogue", **style)
+        fraction.axvline(table.meta["MIN_TS"], color=GREY, linewidth=1, linestyle="--", label="threshold")
+        fraction.set_xscale("log")
+        fraction.legend(frameon=False, loc="lower right")
     if (listed["position_r95"] > 0).any():
         spread.scatter(listed["ts"], listed["ts_std"], color=BLUE, **style)
         ends = np.array([listed["ts"].min(), listed["ts"].max()])
@@ -58,7 +60,7 @@ def firmness(bootstrap: Any) -> Figure:
         for axes in (spread, place):
             axes.set(xscale="log", yscale="log")
             axes.legend(frameon=False, loc="upper left")
-    for axes in (share, spread, place):
+    for axes in (fraction, spread, place):
         if not axes.collections:
             say_empty(axes, "No source")
         plain_log_ticks(axes)

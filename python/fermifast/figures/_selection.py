@@ -28,7 +28,7 @@ def brightness_label(function: SelectionFunction) -> str:
 
 
 def detection_curve(selection: Any) -> Figure:
-    """The share of the injected sources that were found, with the selection function's prediction.
+    """The fraction of the injected sources that were found, with the selection function's prediction.
 
     Parameters
     ----------
@@ -65,7 +65,7 @@ def detection_curve(selection: Any) -> Figure:
         plain_log_ticks(axes)
     else:
         say_empty(axes, "Too few injected sources")
-    axes.set(xlabel=label, ylabel="Share found", ylim=(-0.03, 1.03))
+    axes.set(xlabel=label, ylabel="Fraction found", ylim=(-0.03, 1.03))
     return figure
 
 

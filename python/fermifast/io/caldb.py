@@ -183,14 +183,16 @@ def _psf(hdus: _Tables, tag: str, back: bool) -> PsfCells:
         row[name].astype(float).reshape(len(cos_edges) - 1, len(energy_edges) - 1)
         for name in ("NTAIL", "SCORE", "GCORE", "STAIL", "GTAIL")
     )
-    share = 1 / (1 + tail * sigma_tail**2 / sigma_core**2)
+    fraction = 1 / (1 + tail * sigma_tail**2 / sigma_core**2)
     scale = np.ravel(hdus[f"PSF_SCALING_PARAMS{tag}"][0]["PSFSCALE"]).astype(float)
     if len(scale) == 5:
         scale = scale[[2, 3, 4] if back else [0, 1, 4]]
     if len(scale) != 3 or not (scale[0] > 0 and 0 <= scale[1] < 1 and -2 < scale[2] < 0 and scale[0] < 1):
         raise ValueError("PSFSCALE is not (c0, c1, beta)")
-    king = np.stack([share, sigma_core, gamma_core, sigma_tail, gamma_tail], axis=-1)
-    if not (np.isfinite(king).all() and (king[..., 1:] > 0).all() and ((share >= 0) & (share <= 1)).all()):
+    king = np.stack([fraction, sigma_core, gamma_core, sigma_tail, gamma_tail], axis=-1)
+    if not (
+        np.isfinite(king).all() and (king[..., 1:] > 0).all() and ((fraction >= 0) & (fraction <= 1)).all()
+    ):
         raise ValueError("its King parameters are not all finite and positive")
     return PsfCells(energy_edges, cos_edges, king, scale)
 

@@ -21,9 +21,9 @@ MIN_PHOTONS = 100
 SAMPLE_PHOTONS = 40_000
 # In natural logarithms of the likelihood: what a shape must gain, and what each of its numbers costs.
 MIN_GAIN, PARAMETER_COST = 20.0, 3.0
-# The rim is this outermost share of the area. Where the exposure fades linearly to nothing, the rim has a
+# The rim is this outermost fraction of the area. Where the exposure fades linearly to nothing, the rim has a
 # tenth of the median density; a cut through the steepest diffuse emission leaves about half.
-RIM_SHARE, MIN_RIM_DENSITY, MIN_RIM_PHOTONS = 0.1, 0.3, 8
+RIM_FRACTION, MIN_RIM_DENSITY, MIN_RIM_PHOTONS = 0.1, 0.3, 8
 MAX_CELLS, PROBES = 100, 3000
 # Fine cells show voids; coarse ones are needed to expect photons in each cell's part of the rim.
 PHOTONS_PER_FINE_CELL, PHOTONS_PER_CELL = 8, 25
@@ -68,14 +68,14 @@ def infer_coverage(ra: np.ndarray, dec: np.ndarray, stated: Region) -> Region | 
         return None
     depth, count = rim
     # A bright source swells the gain; what counts is the photons missing at the density of the edge.
-    missing = count / RIM_SHARE * (stated.area / region.area - 1)
+    missing = count / RIM_FRACTION * (stated.area / region.area - 1)
     if stated.area < 2 * region.area:
         missing = min(missing, _missing_nearby(vectors, region, stated))
     if missing < MIN_GAIN + PARAMETER_COST * parameters:
         return None
     if step > 1:
         vectors, count = _outermost(ra, dec, region, 30 * depth / count, vectors), count * step
-    # The true edge lies beyond the last photon by about one photon's share of the rim.
+    # The true edge lies beyond the last photon by about one photon's fraction of the rim.
     outline = fit(vectors, float(f"{depth / count:.1g}") if step == 1 else 0.0)
     if outline is None or (region := stated.intersection(outline.region)) == stated:
         return None
@@ -138,12 +138,12 @@ def _sharp_rim(vectors: Floats, region: Region, parameters: int) -> tuple[float,
     if not typical or areas[counts == 0].sum() > MAX_EMPTY_CELLS + areas @ np.exp(-typical * areas):
         return None
     probe_depth = region.edge_distance(*vector_to_lonlat(probes))
-    depth = float(np.quantile(probe_depth, RIM_SHARE))
+    depth = float(np.quantile(probe_depth, RIM_FRACTION))
     rim = vectors[region.edge_distance(*vector_to_lonlat(vectors)) <= depth]
     rim_areas = _per_cell(probes[probe_depth <= depth], coarse)
     if rim_areas[_per_cell(rim, coarse) == 0].sum() > MAX_EMPTY_RIM * rim_areas.sum():
         return None
     # The photons that fixed the shape lie on its edge whatever the density there. The square root guards
     # against chance, since in a thin sample the outline falls where a fading density is not yet low.
-    count, least = len(rim) - parameters, MIN_RIM_DENSITY * typical * RIM_SHARE
+    count, least = len(rim) - parameters, MIN_RIM_DENSITY * typical * RIM_FRACTION
     return (depth, count) if count >= max(MIN_RIM_PHOTONS, least + 3 * np.sqrt(least)) else None

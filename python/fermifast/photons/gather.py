@@ -14,10 +14,10 @@ from ..io.saved_index import COLUMN_DTYPES
 from ..runtime import progress, thread_count
 from . import gti, limits
 from .cuts import Cuts
+from .event_selection import NO_GOOD_TIME, REPEATED, Chunk, count_unknown, select_events, selection_columns
 from .gti import Intervals
 from .joining import shared_time
 from .repeats import find_repeats, fingerprints, is_rising
-from .sieve import NO_GOOD_TIME, REPEATED, Chunk, count_unknown, sift, sifted_columns
 
 # More threads than this only queue for Python's lock and for memory.
 MAX_READERS = 8
@@ -83,7 +83,7 @@ class _Job:
             _own_label(self.source) if self.proof == HASH else self.proof,
             self.label if len(self.shared) else None,
         ]
-        return self.source.columns & {*self.names, *labels, *sifted_columns(self.source, self.cuts)}
+        return self.source.columns & {*self.names, *labels, *selection_columns(self.source, self.cuts)}
 
 
 @dataclass
@@ -101,7 +101,7 @@ class _Piece:
 def _process(job: _Job, first: int, load: Loader) -> _Piece:
     with np.errstate(all="ignore"):
         chunk = Chunk(job.source, load(job.columns), job.first_number + first)
-        left = sift(chunk, job.cuts, job.own_time)
+        left = select_events(chunk, job.cuts, job.own_time)
         columns = {name: left.pick(chunk[name]) for name in job.names}
         piece = _Piece(columns, left.size, Tally(chunk.size, left.dropped, count_unknown(columns)))
         if not left.size:

@@ -14,7 +14,7 @@ from ..io.saved_index import REQUIRED_COLUMNS
 from ..io.times import DAY_S
 from ..runtime import notice
 from ..sky.region import Region
-from . import gti, sieve
+from . import event_selection, gti
 from .cuts import Cuts, decide_cuts, parse_options
 from .dataset import Photons, Selection
 from .footprint import SAMPLE_PHOTONS, infer_coverage
@@ -147,7 +147,15 @@ def _witnesses(
     Cuts on time, energy, class and type do not move its edge, but can leave too few photons to trace it.
     Small inputs are then read again without those cuts.
     """
-    causes = (sieve.TIME, sieve.ENERGY, sieve.CLASS, sieve.TYPE, sieve.PHASE, FLAGGED, UNRECORDED)
+    causes = (
+        event_selection.TIME,
+        event_selection.ENERGY,
+        event_selection.CLASS,
+        event_selection.TYPE,
+        event_selection.PHASE,
+        FLAGGED,
+        UNRECORDED,
+    )
     thinned = sum(tally.dropped[why] for why in causes)
     if not thinned or len(kept["ra"]) >= SAMPLE_PHOTONS or tally.rows > MOST_ROWS_READ_AGAIN:
         return kept["ra"], kept["dec"]
@@ -161,7 +169,7 @@ def _witnesses(
                 usable = (abs(ra) <= 360) & (abs(dec) <= 90) & (rows.get("zenith", 0) <= (cuts.zmax or 180))
             parts.append((ra[usable], dec[usable]))
     ra, dec = (np.concatenate(angles) for angles in zip(*parts, strict=True))
-    inside = cuts.coverage.contains(ra, dec, margin=sieve.EDGE_ROUNDING_DEG)
+    inside = cuts.coverage.contains(ra, dec, margin=event_selection.EDGE_ROUNDING_DEG)
     return ra[inside], dec[inside]
 
 
@@ -194,11 +202,11 @@ def _nothing_left(sources: list[PhotonSource], cuts: Cuts, tally: Tally) -> Inpu
     if not tally.rows:
         return InputError(f"{some(sources)}: holds no photons")
     details = {
-        sieve.ENERGY: f" ({cuts.emin:g} to {cuts.emax:g} MeV)",
-        sieve.ZENITH: f" ({cuts.zmax}°)",
-        sieve.CLASS: f" ({cuts.event_class})",
-        sieve.TYPE: f" ({type_names(cuts.event_types)})",
-        sieve.SKY: f" ({cuts.coverage})",
+        event_selection.ENERGY: f" ({cuts.emin:g} to {cuts.emax:g} MeV)",
+        event_selection.ZENITH: f" ({cuts.zmax}°)",
+        event_selection.CLASS: f" ({cuts.event_class})",
+        event_selection.TYPE: f" ({type_names(cuts.event_types)})",
+        event_selection.SKY: f" ({cuts.coverage})",
     }
     causes = ", ".join(f"{count:,} {why}{details.get(why, '')}" for why, count in tally.dropped.most_common())
     return InputError(f"{some(sources)}: no photons are left of {tally.rows:,}; dropped {causes}")
@@ -206,14 +214,18 @@ def _nothing_left(sources: list[PhotonSource], cuts: Cuts, tally: Tally) -> Inpu
 
 def _report(cuts: Cuts, tally: Tally, size: int) -> None:
     """Give notice of what was dropped without being asked for, and of what the photons lack."""
-    if count := tally.dropped[sieve.INVALID]:
+    if count := tally.dropped[event_selection.INVALID]:
         notice(f"dropped {count:,} of {tally.rows:,} rows for NaN or impossible values")
-    if count := tally.dropped[sieve.NO_GOOD_TIME]:
+    if count := tally.dropped[event_selection.NO_GOOD_TIME]:
         notice(f"{some(tally.without_good_time)}: dropped {count:,} photons outside the good time intervals")
-    if count := tally.dropped[sieve.REPEATED]:
+    if count := tally.dropped[event_selection.REPEATED]:
         notice(f"dropped {count:,} duplicate rows: a photon given twice counts once")
-    if tally.dropped[sieve.SKY] and all(source.cuts.coverage == cuts.coverage for source, _ in cuts.parts):
-        notice(f"dropped {tally.dropped[sieve.SKY]:,} photons outside the header's own {cuts.coverage}")
+    if tally.dropped[event_selection.SKY] and all(
+        source.cuts.coverage == cuts.coverage for source, _ in cuts.parts
+    ):
+        notice(
+            f"dropped {tally.dropped[event_selection.SKY]:,} photons outside the header's own {cuts.coverage}"
+        )
     # Photons with PSF types have no need of a conversion type.
     untyped = tally.unknown["conversion"] if tally.unknown["psf"] else 0
     for count, lack, over in (
@@ -224,15 +236,15 @@ def _report(cuts: Cuts, tally: Tally, size: int) -> None:
             which = "the photons" if count >= size else f"{count:,} photons"
             notice(f"{which} have no {lack}: using a PSF averaged over {over}")
     if cuts.gti is not None and tally.first <= tally.last:
-        share = float(gti.overlap(cuts.gti, tally.first, tally.last)) / gti.duration(cuts.gti)
+        fraction = float(gti.overlap(cuts.gti, tally.first, tally.last)) / gti.duration(cuts.gti)
         # A field can be out of view for a few orbits, but not for days.
-        idle = (1 - share) * gti.duration(cuts.gti)
+        idle = (1 - fraction) * gti.duration(cuts.gti)
         if (
-            share < 0.5
+            fraction < 0.5
             and idle > 3 * DAY_S
-            and (size - 1) * -math.log(max(share, 1e-9)) > EMPTY_STRETCH_PHOTONS
+            and (size - 1) * -math.log(max(fraction, 1e-9)) > EMPTY_STRETCH_PHOTONS
         ):
             notice(
-                f"the photons span only {share:.2%} of the good time, so exposures may be too large; if they "
-                f"were cut in time, give --tmin {math.floor(tally.first)} --tmax {math.ceil(tally.last)}"
+                f"the photons span only {fraction:.2%} of the good time, so exposures may be too large; if "
+                f"they were cut in time, give --tmin {math.floor(tally.first)} --tmax {math.ceil(tally.last)}"
             )

@@ -7,7 +7,7 @@ or rounded. Identity alone will not do: simulations restart their event numbers,
 
 import numpy as np
 
-from .sieve import Chunk, Sifted
+from .event_selection import Chunk, Selected
 
 # Odd numbers with well-mixed bits, from the SplitMix64 generator.
 _MIXERS = np.array([0x9E3779B97F4A7C15, 0xBF58476D1CE4E5B9, 0x94D049BB133111EB], np.uint64)
@@ -15,7 +15,7 @@ _CONTENT = ("ra", "dec", "energy")
 SEARCH_ROWS = 1 << 18
 
 
-def fingerprints(chunk: Chunk, left: Sifted, label: str | None) -> np.ndarray:
+def fingerprints(chunk: Chunk, left: Selected, label: str | None) -> np.ndarray:
     """A 64-bit hash of each kept row's direction and energy, and of the column `label` if any."""
     keys = np.zeros(left.size, np.uint64) if label is None else left.pick(chunk[label]).view(np.uint64).copy()
     if label == "identity" and "time" in chunk.source.columns:

@@ -17,7 +17,7 @@ from . import page
 from .page import Section
 
 THRESHOLDS = (16, 20, 25, 30, 35, 43, 50)
-# A source is firm if this share of the resamples finds it.
+# A source is firm if this fraction of the resamples finds it.
 FIRM = 0.95
 
 
@@ -107,7 +107,7 @@ def _on_bootstrap(table: Table) -> Section:
         ("Enter from below", f"{len(table) - len(listed):,}", f"found by at least {meta['MINSHARE']:.0%}"),
     ]
     note = page.paragraph(
-        INFLATION[0].upper() + INFLATION[1:].replace("`", "").replace("; share", ". The share") + "."
+        INFLATION[0].upper() + INFLATION[1:].replace("`", "").replace("; share", ". The fraction") + "."
     )
     caption = "The resamples' verdicts and spreads. Sources below TS 1 are drawn at 1."
     return Section(
@@ -143,8 +143,8 @@ def _on_null(counts: Table, catalog: Table) -> Section:
         for row in counts[np.isin(counts["min_ts"], THRESHOLDS)]
     ]
     note = page.paragraph(
-        "From skies with the fitted glow and no sources. The true number is higher, most of all near the "
-        "Galactic plane, because clumps of gas that the fit misses make false sources too."
+        "From skies with the fitted background and no sources. The true number is higher, most of all near "
+        "the Galactic plane, because clumps of gas that the fit misses make false sources too."
     )
     blocks = [
         page.picture(

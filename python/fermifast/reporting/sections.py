@@ -119,9 +119,9 @@ def comparison(subject: Subject) -> Section | None:
     where = "the whole sky" if pairing.field.is_all_sky else pairing.field
     note = page.paragraph(
         f"Against {pairing.reference.label}, over {where}. "
-        "Purity is the share of the catalogue that the reference also has, and completeness the share of the "
-        "reference that the catalogue has. Both allow for chance. A real source that the reference lacks "
-        "lowers the purity."
+        "Purity is the fraction of the catalogue that the reference also has, and completeness the "
+        "fraction of the reference that the catalogue has. Both allow for chance. A real source that the "
+        "reference lacks lowers the purity."
     )
     tables = [page.listing(table) for table in wording.listings(subject.summary, most_unmatched=10)]
     return Section("comparison", "Comparison", note + page.grid(pictures + tables))
@@ -131,7 +131,7 @@ def checks(subject: Subject) -> Section | None:
     """The figures that only the `flat` method has."""
     pictures = []
     if len(subject.sources) and _flat.has_amplitudes(subject.sources):
-        caption = "Two estimates of the source's share of the photons. They agree for a lone point source."
+        caption = "Two estimates of the source's fraction of the photons. They agree for a lone point source."
         pictures.append(page.picture(_flat.amplitudes(subject.sources), caption))
     if len(subject.sources) and _flat.other_position(subject.sources):
         pictures.append(

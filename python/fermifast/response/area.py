@@ -36,7 +36,7 @@ class EffectiveArea:
     efficiency
         p₀ and p₁ as (2, type, energy): at a livetime fraction f, the area is multiplied by p₀ f + p₁.
     kept
-        The share of each type's photons that the selection keeps. Every area returned includes it.
+        The fraction of each type's photons that the selection keeps. Every area returned includes it.
     """
 
     log_energies: Floats

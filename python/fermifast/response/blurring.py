@@ -18,49 +18,49 @@ _REACH_SIGMAS = 4.5
 _ROWS_AT_ONCE = 48
 
 
-def gaussian_shares(beyond: Floats) -> Floats:
-    """The share of each of `SIGMAS_DEG` in a PSF that has the shares `beyond` outside `RADII_DEG`."""
+def gaussian_fractions(beyond: Floats) -> Floats:
+    """The fraction of each of `SIGMAS_DEG` in a PSF that has the fractions `beyond` outside `RADII_DEG`."""
     from scipy.optimize import nnls
 
     gaussians = np.exp(-0.5 * (np.append(0, RADII_DEG)[:, None] / SIGMAS_DEG) ** 2)
-    shares = nnls(gaussians, np.append(1, beyond), maxiter=1000)[0]
-    shares[shares < 1e-3] = 0
-    return shares / shares.sum()
+    fractions = nnls(gaussians, np.append(1, beyond), maxiter=1000)[0]
+    fractions[fractions < 1e-3] = 0
+    return fractions / fractions.sum()
 
 
-def blur(image: np.ndarray, latitudes: Floats, shares: Floats, glon: Floats, glat: Floats) -> np.ndarray:
+def blur(image: np.ndarray, latitudes: Floats, fractions: Floats, glon: Floats, glat: Floats) -> np.ndarray:
     """Convolve `image` (`latitudes`, `LONGITUDES`), and sample it as (`glat`, `glon`).
 
     Where the image is NaN, the rest of the PSF stands in for it.
     """
     known = np.isfinite(image)
-    blurred = _blur(np.where(known, image, 0), latitudes, shares, glon, glat)
+    blurred = _blur(np.where(known, image, 0), latitudes, fractions, glon, glat)
     if not known.all():
-        blurred /= np.maximum(_blur(known, latitudes, shares, glon, glat), 1e-3)
+        blurred /= np.maximum(_blur(known, latitudes, fractions, glon, glat), 1e-3)
     return np.maximum(blurred, 0)
 
 
-def _blur(image: np.ndarray, latitudes: Floats, shares: Floats, glon: Floats, glat: Floats) -> np.ndarray:
+def _blur(image: np.ndarray, latitudes: Floats, fractions: Floats, glon: Floats, glat: Floats) -> np.ndarray:
     from scipy import fft
 
     waves = fft.rfft(image.astype(np.float32), axis=1)
     result = np.zeros((len(glat), waves.shape[1]), waves.dtype)
-    for share, sigma in zip(shares[shares > 0], SIGMAS_DEG[shares > 0], strict=True):
+    for fraction, sigma in zip(fractions[fractions > 0], SIGMAS_DEG[fractions > 0], strict=True):
         orders = min(int(_REACH_SIGMAS / np.radians(sigma)) + 1, waves.shape[1])
         for first in range(0, len(glat), _ROWS_AT_ONCE):
             rows = glat[first : first + _ROWS_AT_ONCE, None]
             reach = _REACH_SIGMAS * sigma
             near = slice(*np.searchsorted(latitudes, [rows.min() - reach, rows.max() + reach]))
             weights = np.exp(-0.5 * ((latitudes[near] - rows) / sigma) ** 2) * np.sqrt(_cos(latitudes[near]))
-            weights *= share / weights.sum(axis=1, keepdims=True)
+            weights *= fraction / weights.sum(axis=1, keepdims=True)
             mixed = (weights.astype(np.float32) @ waves[near, :orders].view(np.float32)).view(waves.dtype)
             width = (np.radians(sigma) / _cos(rows)).astype(np.float32)
             exponent = np.minimum(0.5 * (width * np.arange(orders, dtype=np.float32)) ** 2, 30)
             result[first : first + _ROWS_AT_ONCE, :orders] += mixed * np.exp(-exponent)
     rings = fft.irfft(result, len(LONGITUDES), axis=1)
-    left, right_share = np.divmod((glon - LONGITUDES[0]) / STEP_DEG, 1)
+    left, right_fraction = np.divmod((glon - LONGITUDES[0]) / STEP_DEG, 1)
     left_value, right_value = (rings[:, (left.astype(int) + step) % len(LONGITUDES)] for step in (0, 1))
-    return left_value + (right_value - left_value) * right_share.astype(np.float32)
+    return left_value + (right_value - left_value) * right_fraction.astype(np.float32)
 
 
 def _cos(latitudes: Floats) -> Floats:

@@ -16,7 +16,7 @@ from ..runtime import notice, progress
 from ..sky.frames import Floats, galactic_to_icrs
 from ..sky.grids import Stencil
 from .area import linear_weights
-from .blurring import LONGITUDES, RADII_DEG, STEP_DEG, blur, gaussian_shares
+from .blurring import LONGITUDES, RADII_DEG, STEP_DEG, blur, gaussian_fractions
 from .dispersion import Dispersion
 from .drawing import bin_energies, energy_grid
 from .exposure import Exposure
@@ -24,7 +24,7 @@ from .isotropic import IsotropicFiles, IsotropicSpectrum, load_isotropic, type_w
 from .loading import Response
 
 _WHAT = "diffuse model"
-# A band is predicted if at most this share of its photons rests on continuing the model as a power law.
+# A band is predicted if at most this fraction of its photons rests on continuing the model as a power law.
 MOST_EXTRAPOLATED = 0.2
 # The exposure is smooth, and is sampled this coarsely.
 _EXPOSURE_STEP_DEG = 1.5
@@ -125,7 +125,8 @@ def _within(label: str, nodes: Floats, band: _Band, spectrum: Floats) -> bool:
     beyond = counts[(band.energies < nodes[0]) | (band.energies > nodes[-1])].sum()
     if beyond > MOST_EXTRAPOLATED * counts.sum():
         notice(
-            f"{label}: covers {nodes[0]:.0f} to {nodes[-1]:.0f} MeV; beyond, the glow comes from the photons"
+            f"{label}: covers {nodes[0]:.0f} to {nodes[-1]:.0f} MeV; "
+            "beyond, the background comes from the photons"
         )
     return bool(beyond <= MOST_EXTRAPOLATED * counts.sum())
 
@@ -159,7 +160,7 @@ def _add_galactic(
     across, up = np.meshgrid(LONGITUDES[columns], latitudes)
     stencil = cube.grid.stencil(across.ravel(), up.ravel(), galactic=True)
 
-    def paint(values: np.ndarray) -> np.ndarray:
+    def resampled(values: np.ndarray) -> np.ndarray:
         image = np.full((len(latitudes), len(LONGITUDES)), np.nan, np.float32)
         image[:, columns] = stencil.apply(values).reshape(len(latitudes), -1)
         return image
@@ -187,8 +188,8 @@ def _add_galactic(
                 beyond = (counts * response.psf.outside(chords, band.energies[:, None], kinds)).sum(
                     axis=(0, 1)
                 )
-                image = paint(values)
-                blurred = blur(image, latitudes, gaussian_shares(beyond / counts.sum()), lon, lat)
+                image = resampled(values)
+                blurred = blur(image, latitudes, gaussian_fractions(beyond / counts.sum()), lon, lat)
                 expected += np.where(np.isfinite(image[nearest]), blurred, np.nan)
             else:
                 expected[:] = np.nan
@@ -213,7 +214,7 @@ def _mention_sky(label: str, on_map: np.ndarray, lon: Floats, lat: Floats, selec
     wanted = selection.coverage.contains(*galactic_to_icrs(*np.meshgrid(lon[columns], lat[rows])))
     if not on_map[rows, columns][wanted].all():
         part = "only part" if on_map[rows, columns][wanted].any() else "none"
-        notice(f"{label}: covers {part} of the field; beyond it, the glow comes from the photons")
+        notice(f"{label}: covers {part} of the field; beyond it, the background comes from the photons")
 
 
 class _Planes:
@@ -251,8 +252,8 @@ class _Planes:
                 nodes, lambda node: self._read(node)[1], band.energies[bins]
             )
             counts = band.acceptance.sum(axis=0)[bins] * spectrum[bins]
-            for plane, share in ((below, 1 - way), (below + 1, way)):
-                total = total + np.float32(counts @ share) * self._read(plane)[0]
+            for plane, fraction in ((below, 1 - way), (below + 1, way)):
+                total = total + np.float32(counts @ fraction) * self._read(plane)[0]
         return spectrum, total
 
 

@@ -137,7 +137,7 @@ def draw_photons(rng: np.random.Generator, emission: Emission, source: Integers,
     core = rng.random(count) < king[:, 0]
     sigma = np.where(core, king[:, 1], king[:, 3]) * psf_scale(psf.scale[kind], energy)
     gamma = np.maximum(np.where(core, king[:, 2], king[:, 4]), 1 + 1e-6)
-    # Invert the share outside r, (1 + r²/w)^(1−γ), of a profile that ends at the antipode.
+    # Invert the fraction outside r, (1 + r²/w)^(1−γ), of a profile that ends at the antipode.
     width = 2 * gamma * sigma**2
     last = np.exp((1 - gamma) * np.log1p(_DIAMETER**2 / width))
     beyond = 1 - (1 - last) * rng.random(count)

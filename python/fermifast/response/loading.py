@@ -92,7 +92,7 @@ def load_response(
     partition = _partition(selection, wanted, psf_types or "fb")
     types = PARTITIONS[partition]
     chosen = _nearest(wanted, _candidates(caldb, types), selection)
-    name, kept = str(chosen.name), kept_shares(selection.event_types, types)
+    name, kept = str(chosen.name), kept_fractions(selection.event_types, types)
     if chosen.tables is None:
         cells, area = builtin_response(name, types, kept)
     else:
@@ -116,19 +116,19 @@ def type_cut(mask: int) -> int:
     return 0 if plain_types(mask) == ALL_TYPES else mask
 
 
-def kept_shares(mask: int, types: tuple[str, ...]) -> Floats:
-    """The share of each type's photons that a mask of event types keeps."""
+def kept_fractions(mask: int, types: tuple[str, ...]) -> Floats:
+    """The fraction of each type's photons that a mask of event types keeps."""
     cut = type_cut(mask)
     kept = np.array([float(not cut or bool(cut & TYPE_BITS[kind])) for kind in types])
     if kept.any():
         return kept
     # The cut is on another partition, whose parts hold about equal numbers of photons.
-    share = cut.bit_count() / (partition_of(cut) or cut).bit_count()
+    fraction = cut.bit_count() / (partition_of(cut) or cut).bit_count()
     notice(
-        f"the response is not split by event type {mask}: its area is taken as {share:.0%} of the whole; "
+        f"the response is not split by event type {mask}: its area is taken as {fraction:.0%} of the whole; "
         "fluxes may be wrong by about 5% in a long survey, and by tens of percent in a few days"
     )
-    return np.full(len(types), share)
+    return np.full(len(types), fraction)
 
 
 def _wanted(selection: Selection, irf: str | None) -> tuple[ResponseName, bool]:

@@ -1,7 +1,7 @@
 """Exposure from maps such as gtexpcube2's.
 
 A map over the area of its event types is a livetime, which changes only slowly with energy. That is what
-is interpolated, and held constant beyond the map's energies; the area then shares it out among the types.
+is interpolated, and held constant beyond the map's energies; the area then divides it among the types.
 """
 
 from dataclasses import dataclass, replace
@@ -53,13 +53,13 @@ class MapExposure:
         self._area = response.area
         self._parts = []
         whole = replace(response.area, kept=np.ones(len(response.types)))
-        fractions = _shares(self.origin, masks, selection, response)
-        for cube, cuts, shares in zip(cubes, stated, fractions, strict=True):
-            if shares.any():
+        by_map = _type_fractions(self.origin, masks, selection, response)
+        for cube, cuts, fractions in zip(cubes, stated, by_map, strict=True):
+            if fractions.any():
                 scale = _unit_scale(cube) * time_scale(cube.label, cube.gti, selection)
                 scale *= phase_scale(cube.label, cube.header, selection)
-                area = shares @ whole.mean(cube.energies)
-                self._parts.append(_Part(cube, scale / np.where(area > 0, area, np.inf), shares > 0))
+                area = fractions @ whole.mean(cube.energies)
+                self._parts.append(_Part(cube, scale / np.where(area > 0, area, np.inf), fractions > 0))
                 _check_reach(cube, selection)
                 uncut += [cube.label] if cuts.zmax is None else []
         check_zenith_stated(uncut, selection)
@@ -91,7 +91,7 @@ def _read(source: Any) -> Cube:
         return find_cube(hdus, str(source), _WHAT)
 
 
-def _shares(label: str, masks: list[int], selection: Selection, response: Response) -> list[Floats]:
+def _type_fractions(label: str, masks: list[int], selection: Selection, response: Response) -> list[Floats]:
     """For each map, how much of each of the response's types the maps that serve that type hold together."""
     joined, kept = reduce(or_, masks), response.area.kept
     if sum(masks) != joined or partition_of(joined) is None:

@@ -30,9 +30,9 @@ class PsfTable:
     energy_edges, cos_edges
         The cells, in MeV and cos θ. Photons beyond them use the nearest cell.
     king
-        (types + 1, cos θ cells + 1, energy cells, 5): the core's share, then σ and γ of the core and of the
-        tail, with σ in units of S(E). The last type is the average over types and the last row the average
-        over θ, both weighted by the area.
+        (types + 1, cos θ cells + 1, energy cells, 5): the core's fraction, then σ and γ of the core and of
+        the tail, with σ in units of S(E). The last type is the average over types and the last row the
+        average over θ, both weighted by the area.
     scale
         (types + 1, 3): c₀, c₁ and β of S(E).
     """
@@ -61,7 +61,7 @@ class PsfTable:
         return radii[kind, *self.cell(energy, cos_theta)] * psf_scale(self.scale[kind], energy)
 
     def outside(self, chord: ArrayLike, energy: ArrayLike, kind: ArrayLike = -1) -> Floats:
-        """The share of the photons beyond a chord in radians, averaged over θ. The arguments broadcast."""
+        """The fraction of the photons beyond a chord in radians, averaged over θ. The arguments broadcast."""
         kind = np.asarray(kind)
         shape = self.king[kind, *self.cell(energy, np.nan)]
         return profile.outside(shape, np.asarray(chord) / psf_scale(self.scale[kind], energy))

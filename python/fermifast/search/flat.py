@@ -26,12 +26,12 @@ ERFC_LIMIT = 25.0
 
 DESCRIPTIONS = {
     "mean_r2": "Mean of (r/R)^2; 0.5 for a flat background",
-    "mean_frac": "Mean share of the PSF inside r; 0.5 for a point source",
+    "mean_frac": "Mean fraction of the PSF inside r; 0.5 for a point source",
     "sig_r2": "(mean_r2 - 0.5) in standard deviations",
     "sig_frac": "(mean_frac - 0.5) in standard deviations",
-    "a_frac": "Share of photons from a source, by the two means",
+    "a_frac": "Fraction of photons from a source, by the two means",
     "b_value": "mean_r2 - mean_frac + 0.5",
-    "a_psf": "Share of photons from a source, by likelihood",
+    "a_psf": "Fraction of photons from a source, by likelihood",
     "log_l": "Gain in log-likelihood at a_psf",
     "paper_sigma": "Significance as the FermiFAST paper quotes it",
 }

@@ -1,1 +1,1 @@
-"""Simulated skies: sources and a glow, seen through a real response."""
+"""Simulated skies: sources and a diffuse background, seen through a real response."""

@@ -23,7 +23,7 @@ from ..sky.region import Region
 from .background import Diffuse
 from .instrument import Instrument
 from .sources import Sources
-from .survey import GOOD_PER_WEEK_S, LIVE_SHARE, Survey, draw_zenith, good_elapsed, time_after
+from .survey import GOOD_PER_WEEK_S, LIVE_FRACTION, Survey, draw_zenith, good_elapsed, time_after
 
 # Of ln flux, between a variable source's neighbouring weeks.
 WEEKLY_CORRELATION = 0.6
@@ -91,7 +91,7 @@ def make_model(
             sample = diffuse.draw(rng, _DIFFUSE_SAMPLES)
             level = level * [survey.pattern(sample @ axis).mean() for axis in survey.axis]
         levels.append(level)
-    rate = LIVE_SHARE * emission.counts[:, None] * np.vstack(levels)
+    rate = LIVE_FRACTION * emission.counts[:, None] * np.vstack(levels)
     whole = np.array([0, survey.weeks * GOOD_PER_WEEK_S])
     always = np.full((len(background), 2), np.nan)
     window = good_elapsed(np.vstack([np.column_stack([sources.start, sources.stop]), always]))

@@ -20,7 +20,7 @@ from ..sky.frames import Floats, icrs_to_galactic, lonlat_to_vector
 from .model import Columns, Model, take
 from .schedule import Schedule
 from .sources import FLUX_UNIT
-from .survey import FIRST_WEEK, GOOD_PER_WEEK_S, LIVE_SHARE, START_MET_S, WEEK_S, good_time
+from .survey import FIRST_WEEK, GOOD_PER_WEEK_S, LIVE_FRACTION, START_MET_S, WEEK_S, good_time
 
 EXPOSURE_NSIDE = 32
 # The band of the truth's `flux_1gev`, whatever the band of the photons.
@@ -156,7 +156,7 @@ def true_exposure(model: Model, schedule: Schedule) -> Table:
     selection, response = model.instrument.selection, model.instrument.response
     energies = plane_energies(*model.emission.edges[[0, -1]])
     weeks = model.survey.relative(lonlat_to_vector(*map_positions(EXPOSURE_NSIDE))).sum(axis=1)
-    livetime = weeks * GOOD_PER_WEEK_S * LIVE_SHARE * schedule.depth
+    livetime = weeks * GOOD_PER_WEEK_S * LIVE_FRACTION * schedule.depth
     values = np.outer(livetime, response.area.mean(energies).sum(axis=0))
     return exposure_table(
         values, energies, good_time(0, model.survey.weeks), cut_cards(selection, response.name)

@@ -12,10 +12,10 @@ from .survey import GOOD_PER_WEEK_S, ORBIT_S, START_MET_S
 
 MAX_PHOTONS = 1_000_000_000
 CHUNK = 200_000
-# The trial that finds the share of the photons that land in a region.
+# The trial that finds the fraction of the photons that land in a region.
 _TRIAL_HITS, _TRIAL_DRAWS = (20_000, 400_000), 4_000_000
 # Draws for each photon kept, beyond which a region is too small to simulate in reasonable time.
-_LEAST_SHARE = 1e-4
+_LEAST_FRACTION = 1e-4
 
 
 @dataclass(frozen=True)
@@ -34,11 +34,11 @@ class Schedule:
         The components whose number of photons is fixed, and those numbers as (such component, span).
     quota
         The photons in the region in each span, the fixed ones included.
-    share
-        The share of the other photons that land in the region.
+    fraction
+        The fraction of the other photons that land in the region.
     poisson
         Whether each span keeps whatever lands of a Poisson number of photons. `quota` is then an estimate,
-        and the error of `share` does not reach the fluxes.
+        and the error of `fraction` does not reach the fluxes.
     """
 
     edges: Floats
@@ -46,7 +46,7 @@ class Schedule:
     factor: Floats
     exact: tuple[np.ndarray, np.ndarray]
     quota: np.ndarray
-    share: float
+    fraction: float
     poisson: bool
 
 
@@ -93,15 +93,17 @@ def make_schedule(rng: np.random.Generator, model: Model, photons: int | None) -
     busiest = (free * landing @ weekly + given[exact].sum()).max()
     edges = np.linspace(0, weeks[-1], model.survey.weeks * (int(busiest / (4 * CHUNK)) + 1) + 1)
     expected = model.expected(edges)
-    fixed_counts = _share_out(rng, given[exact].astype(int), expected[exact])
+    fixed_counts = _multinomial(rng, given[exact].astype(int), expected[exact])
     inside = free * landing @ expected
     number = rng.poisson(inside.sum()) if photons is None else photons - int(fixed)
-    quota = _share_out(rng, np.array([number]), inside[None])[0] + fixed_counts.sum(axis=0)
-    share = inside.sum() / (free @ natural) if inside.any() else 1.0
-    return Schedule(edges, depth, factor(depth), (np.flatnonzero(exact), fixed_counts), quota, share, poisson)
+    quota = _multinomial(rng, np.array([number]), inside[None])[0] + fixed_counts.sum(axis=0)
+    fraction = inside.sum() / (free @ natural) if inside.any() else 1.0
+    return Schedule(
+        edges, depth, factor(depth), (np.flatnonzero(exact), fixed_counts), quota, fraction, poisson
+    )
 
 
-def _share_out(rng: np.random.Generator, totals: np.ndarray, weights: Floats) -> np.ndarray:
+def _multinomial(rng: np.random.Generator, totals: np.ndarray, weights: Floats) -> np.ndarray:
     """Multinomial counts, for each row of `weights`."""
     counts = np.zeros(weights.shape, int)
     for row in np.flatnonzero(totals):
@@ -114,22 +116,22 @@ def _share_out(rng: np.random.Generator, totals: np.ndarray, weights: Floats) ->
 def _draw_mixture(
     rng: np.random.Generator, model: Model, count: int, weights: Floats, edges: Floats
 ) -> Columns:
-    counts = _share_out(rng, np.array([count]), weights.reshape(1, -1)).reshape(weights.shape)
+    counts = _multinomial(rng, np.array([count]), weights.reshape(1, -1)).reshape(weights.shape)
     return draw(rng, model, counts, edges)
 
 
 def _landing(rng: np.random.Generator, model: Model, weights: Floats, edges: Floats, wanted: float) -> Floats:
-    """For each component, the share of its photons that land in the region, by trial."""
+    """For each component, the fraction of its photons that land in the region, by trial."""
     if model.region.is_all_sky or not weights.any():
         return np.ones(len(weights))
     hits, drawn = np.zeros(len(weights)), np.zeros(len(weights))
     # The exposure follows from this, and must be known better than any source's count.
     enough = np.clip(4 * wanted, *_TRIAL_HITS)
     while hits.sum() < enough and drawn.sum() < _TRIAL_DRAWS:
-        counts = _share_out(rng, np.array([CHUNK // 2]), weights.reshape(1, -1)).reshape(weights.shape)
+        counts = _multinomial(rng, np.array([CHUNK // 2]), weights.reshape(1, -1)).reshape(weights.shape)
         drawn += counts.sum(axis=1)
         hits += np.bincount(draw(rng, model, counts, edges)["MC_SRC_ID"], minlength=len(hits))
-    if hits.sum() < _LEAST_SHARE * drawn.sum():
+    if hits.sum() < _LEAST_FRACTION * drawn.sum():
         raise InputError(f"--region {model.region}: hardly any photon lands there; widen it or raise --emin")
     centred = model.per_component(
         model.region.contains(model.sources.ra, model.sources.dec), hits.sum() / drawn.sum()
@@ -167,7 +169,7 @@ def _draw_spans(rng: np.random.Generator, model: Model, schedule: Schedule, firs
     if missing and not weights.any():
         return parts[0]
     while missing:
-        count = missing if model.region.is_all_sky else int(1.02 * missing / schedule.share) + 32
+        count = missing if model.region.is_all_sky else int(1.02 * missing / schedule.fraction) + 32
         part = _draw_mixture(rng, model, min(count, CHUNK // 2), weights, edges)
         if len(part["TIME"]) > missing:
             part = take(part, rng.choice(len(part["TIME"]), missing, replace=False))

@@ -31,7 +31,7 @@ COUNT_COLUMNS = ("n_source", "n_photons", "photons", "counts", "count", "n_expec
 # The built-in population resembles 3FGL. Its fluxes are photons/cm²/s in this band.
 POPULATION_SIZE = 3000
 POPULATION_BAND_MEV = (1e3, 1e5)
-GALACTIC_SHARE, PULSAR_SHARE = 0.25, 0.25
+GALACTIC_FRACTION, PULSAR_FRACTION = 0.25, 0.25
 GALACTIC_SCALE_HEIGHT_DEG = 3.0
 # The faintest flux, and the slope of the number brighter than a flux.
 BLAZAR_COUNTS, GALACTIC_COUNTS = (2.8e-10, 1.1), (1.2e-9, 1.0)
@@ -89,7 +89,7 @@ def _combine(function: Any, *parts: Any) -> Any:
 
 def population(rng: np.random.Generator, size: int) -> Sources:
     """Blazars all over the sky, and Galactic sources, some of them pulsars, along the plane."""
-    local = round(GALACTIC_SHARE * size)
+    local = round(GALACTIC_FRACTION * size)
     galactic = np.arange(size) < local
     # One flux from each quantile, so that no seed has a source brighter than the rest of the sky.
     flux = np.concatenate(
@@ -101,7 +101,7 @@ def population(rng: np.random.Generator, size: int) -> Sources:
     glon = np.where(galactic, np.degrees(rng.vonmises(0, 0.9, size)), rng.uniform(0, 360, size))
     in_plane = np.clip(rng.laplace(0, GALACTIC_SCALE_HEIGHT_DEG, size), -90, 90)
     glat = np.where(galactic, in_plane, np.degrees(np.arcsin(rng.uniform(-1, 1, size))))
-    pulsar = galactic & (rng.random(size) < PULSAR_SHARE)
+    pulsar = galactic & (rng.random(size) < PULSAR_FRACTION)
     index = np.clip(rng.normal(np.where(pulsar, 1.4, 2.2), 0.28), 0.7, 3.0)
     cutoff = np.where(pulsar, 1000 / rng.lognormal(np.log(3000), 0.4, size), 0)
     spectra = Spectra.of(index, cutoff=cutoff).with_flux(flux, *POPULATION_BAND_MEV)

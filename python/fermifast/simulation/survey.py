@@ -14,7 +14,7 @@ WEEK_S = 604_800.0
 ORBIT_S, GOOD_PER_ORBIT_S = 5760.0, 4860.0
 GOOD_PER_WEEK_S = WEEK_S / ORBIT_S * GOOD_PER_ORBIT_S
 # What dead time and the zenith cut leave of the good time: four years give 1.3e11 cm² s at 2 GeV.
-LIVE_SHARE = 0.81
+LIVE_FRACTION = 0.81
 ZMAX_DEG, ROCKING_DEG = 100.0, 50.0
 
 

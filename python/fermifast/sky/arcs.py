@@ -20,10 +20,10 @@ class Arc:
     start: float
     length: float
 
-    def point(self, share: float | Floats, beyond: float = 0.0) -> Floats:
-        """The point at a share of the way along, moved outwards by `beyond`."""
+    def point(self, fraction: float | Floats, beyond: float = 0.0) -> Floats:
+        """The point at a fraction of the way along, moved outwards by `beyond`."""
         u, v = tangents(self.axis)
-        azimuth = np.asarray(self.start + share * self.length)[..., None]
+        azimuth = np.asarray(self.start + fraction * self.length)[..., None]
         radius = self.radius + beyond
         return np.cos(radius) * self.axis + np.sin(radius) * (np.cos(azimuth) * u + np.sin(azimuth) * v)
 

@@ -92,7 +92,7 @@ def enclosing_polygon(vectors: Floats, margin: float, to_beat: float = np.inf) -
     corners = _hull((x + 1j * y) / z)
     if len(corners) < 3:
         return None
-    # By chance alone, a hull falls short of the true shape by about one point's share for each corner.
+    # By chance alone, a hull falls short of the true shape by about one point's fraction for each corner.
     if _solid_angle(corners) * DEG2_PER_SR * (1 + 2 * len(corners) / len(vectors)) > to_beat:
         return None
     area = _cross(corners, np.roll(corners, -1)).sum() / 2

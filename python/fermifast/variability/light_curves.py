@@ -183,15 +183,15 @@ def _table(
         table[f"{name}_err"] = column(points["error"] * unit_source, f"Error of {name}", unit)
         table[f"{name}_ul"] = column(points["upper_limit"] * unit_source, f"95% upper limit on {name}", unit)
 
-    share = points["share"] * blank[source]
-    table["n_source"] = column(points["amplitude"] * share * points["scale"], "Fitted photons")
+    fraction = points["share"] * blank[source]
+    table["n_source"] = column(points["amplitude"] * fraction * points["scale"], "Fitted photons")
     rate = blank / good_time.duration(fit.dataset.gti)
     add("rate", rate, "Photons per good second, at the position's mean exposure", RATE)
     if (flux := fit.fluxes(*places, curves["rates"], curves["counts"])) is not None:
         per_photon = flux.sum(axis=1) * blank
         add("flux", per_photon, "Photon flux from EMIN to EMAX", FLUX)
-    table["exposure_share"] = column(share, "The bin's share of the position's exposure")
-    table["exposure_share_err"] = column(share / np.sqrt(points["trust"]), "Error of exposure_share")
+    table["exposure_share"] = column(fraction, "The bin's fraction of the position's exposure")
+    table["exposure_share_err"] = column(fraction / np.sqrt(points["trust"]), "Error of exposure_share")
     table["flags"] = column(
         _flags(fit, places, source, start, stop, curves, points), "Warnings, joined by commas"
     )

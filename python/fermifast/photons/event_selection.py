@@ -89,7 +89,7 @@ class Chunk:
 
 
 @dataclass
-class Sifted:
+class Selected:
     """What is left of a run of rows, and the numbers dropped for each reason."""
 
     size: int
@@ -123,15 +123,15 @@ def _cuts_phase(source: PhotonSource, cuts: Cuts) -> bool:
     return cuts.phases is not None and not includes(cuts.phases, source.cuts.phases)
 
 
-def sifted_columns(source: PhotonSource, cuts: Cuts) -> set[str]:
-    """The columns that `sift` may look at."""
+def selection_columns(source: PhotonSource, cuts: Cuts) -> set[str]:
+    """The columns that `select_events` may look at."""
     needed = {"event_class": _cuts_class(source, cuts), "phase": _cuts_phase(source, cuts)}
     return {*POSSIBLE, "event_type", "conversion_type", *filter(needed.get, needed)}
 
 
-def sift(chunk: Chunk, cuts: Cuts, own_time: Intervals) -> Sifted:
+def select_events(chunk: Chunk, cuts: Cuts, own_time: Intervals) -> Selected:
     """Cut a run of rows. A cut is skipped where the extremes, or the header, show that all rows pass."""
-    source, left = chunk.source, Sifted(chunk.size)
+    source, left = chunk.source, Selected(chunk.size)
     extremes = {}
     for name, (low, high) in POSSIBLE.items():
         if name in source.columns and not (source.is_settled and name == "theta"):
