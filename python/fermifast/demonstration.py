@@ -58,6 +58,10 @@ def demo(
     Table
         The catalogue with its true counterparts, as `compare` returns it. ``meta["summary"]`` is the score,
         ``meta["outputs"]`` holds the paths, and ``meta["seconds"]`` is the time of the search.
+
+    Examples
+    --------
+    >>> purity = fermifast.demo(output="demo").meta["summary"]["purity"]  # doctest: +SKIP
     """
     check_method(method, {})
     with running(threads, quiet):

@@ -16,6 +16,7 @@ from .io.exposure_tables import (
     plane_energies,
     write_exposure,
 )
+from .io.inputs import EnergyInput, FilesInput, IntervalsInput, PhaseInput, PhotonInput, TimeInput
 from .io.spacecraft import read_spacecraft
 from .photons.cut_cards import cut_cards
 from .photons.gti import duration, union
@@ -30,22 +31,22 @@ NSIDES = (4, 8, 16, 32, 64, 128)
 
 
 def exposure(
-    photons: Any,
+    photons: PhotonInput,
     *,
-    spacecraft: Any = None,
+    spacecraft: FilesInput | None = None,
     ltcube: PathLike | None = None,
     nside: int = 32,
-    emin: object = None,
-    emax: object = None,
-    tmin: object = None,
-    tmax: object = None,
+    emin: EnergyInput | None = None,
+    emax: EnergyInput | None = None,
+    tmin: TimeInput | None = None,
+    tmax: TimeInput | None = None,
     zmax: float | None = None,
-    evclass: object = None,
-    evtype: object = None,
+    evclass: int | str | None = None,
+    evtype: int | str | None = None,
     coverage: str | Region | None = None,
     data_quality: str | None = None,
-    phase: object = None,
-    gti: object = None,
+    phase: PhaseInput | None = None,
+    gti: IntervalsInput | None = None,
     irf: str | None = None,
     caldb: PathLike | None = None,
     psf_types: str | None = None,
@@ -74,6 +75,11 @@ def exposure(
     Table
         ``ra``, ``dec`` and ``exposure``, a vector of cm² s at the energies ``meta["ENERGIES"]`` (MeV), for
         all the chosen event types together. The table and the file serve as the `exposure` of other calls.
+
+    Examples
+    --------
+    >>> exposure = fermifast.exposure("photons.fits", spacecraft="spacecraft.fits", nside=8)
+    >>> catalog = fermifast.detect("photons.fits", exposure=exposure)
     """
     spacecraft, irf, caldb = inherit(photons, spacecraft=spacecraft, irf=irf, caldb=caldb)
     no_spacecraft = spacecraft is None or (isinstance(spacecraft, list | tuple) and not spacecraft)

@@ -10,7 +10,15 @@ from ._core import __version__
 from .indexing.options import choose_response, inherit, split_options
 from .io.atomic import PathLike
 from .io.event_classes import ALL_TYPES, TYPE_BITS, type_names
-from .io.inputs import PhotonInput
+from .io.inputs import (
+    EnergyInput,
+    FilesInput,
+    IntervalsInput,
+    PhaseInput,
+    PhotonInput,
+    RegionInput,
+    TimeInput,
+)
 from .io.photon_source import PhotonSource
 from .io.tables import check_table_output, write_table
 from .io.times import DAY_S, met_to_iso
@@ -46,18 +54,18 @@ MAX_FILES_SHOWN = 12
 def info(
     photons: PhotonInput,
     *,
-    emin: Any = None,
-    emax: Any = None,
-    tmin: Any = None,
-    tmax: Any = None,
+    emin: EnergyInput | None = None,
+    emax: EnergyInput | None = None,
+    tmin: TimeInput | None = None,
+    tmax: TimeInput | None = None,
     zmax: float | None = None,
     evclass: int | str | None = None,
     evtype: int | str | None = None,
-    coverage: Any = None,
-    spacecraft: Any = None,
+    coverage: RegionInput = None,
+    spacecraft: FilesInput | None = None,
     data_quality: str | None = None,
-    phase: Any = None,
-    gti: Any = None,
+    phase: PhaseInput | None = None,
+    gti: IntervalsInput | None = None,
     irf: str | None = None,
     caldb: PathLike | None = None,
     psf_types: str | None = None,
@@ -84,6 +92,10 @@ def info(
         the settings that a catalogue's header would have, and ``NROWS`` (read), ``DROPPED`` (by reason),
         ``TYPES`` (photons of each type), ``ONTIME`` (good seconds), ``NGTI``, ``AREA`` (deg²), ``COVERSRC``
         (what gave the coverage) and ``MEMORY`` (bytes for the photons and their index).
+
+    Examples
+    --------
+    >>> kept = fermifast.info("photons.fits", emin="3GeV").meta["NPHOTONS"]
     """
     cuts = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
     cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}

@@ -134,6 +134,11 @@ def bootstrap(
     -------
     Table
         The catalogue's sources by falling ``ts``, then those from below the threshold by falling ``share``.
+
+    Examples
+    --------
+    >>> rows = fermifast.bootstrap("photons.fits", resamples=5)
+    >>> firm = rows[rows["share"] > 0.9]
     """
     min_ts = threshold(method, min_ts)
     check_nside(nside)

@@ -10,6 +10,7 @@ from .. import _core
 from ..datasets.dataset import Dataset
 from ..errors import InputError
 from ..indexing.tree import Arrays
+from ..io.inputs import TimeInput, ValuesInput, WindowInput
 from ..io.times import parse_duration
 from ..photons import gti
 from ..response.livetime import SpacecraftExposure
@@ -41,7 +42,13 @@ class Flaring:
 
     @classmethod
     def of(
-        cls, duty: Any, length: Any, window: Any, max_p: float | None, nside: int | None, origin: Any
+        cls,
+        duty: ValuesInput,
+        length: ValuesInput,
+        window: WindowInput,
+        max_p: float | None,
+        nside: int | None,
+        origin: TimeInput | None,
     ) -> "Flaring":
         """From the options of `inject`. Either of `length` and `window` gives the other its default."""
         if length is None and window is None:

@@ -18,7 +18,7 @@ from ..indexing.options import inherit
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike, check_output
 from ..io.healpix_maps import check_map_output
-from ..io.inputs import PhotonInput, RegionInput
+from ..io.inputs import PhotonInput, RegionInput, ValuesInput, WindowInput
 from ..io.saved_index import REQUIRED_COLUMNS
 from ..io.tables import write_table
 from ..photons.dataset import Photons
@@ -96,12 +96,12 @@ def inject(
     selection: PathLike | None = None,
     map: PathLike | None = None,
     first_sky: PathLike | None = None,
-    flux: Any = None,
-    counts: Any = None,
-    index: Any = (1.5, 3.0),
-    duty: Any = None,
-    flare_length: Any = None,
-    window: Any = None,
+    flux: ValuesInput | None = None,
+    counts: ValuesInput | None = None,
+    index: ValuesInput = (1.5, 3.0),
+    duty: ValuesInput | None = None,
+    flare_length: ValuesInput | None = None,
+    window: WindowInput | None = None,
     max_p: float | None = None,
     rounds: int | None = None,
     grid: int | None = None,
@@ -155,6 +155,11 @@ def inject(
     -------
     Table
         One row for each injected source, with the attribute ``selection``.
+
+    Examples
+    --------
+    >>> trials = fermifast.inject("photons.fits", counts="2:50", index=2.0, rounds=10)
+    >>> chance = trials.selection(counts=10, ra=166, dec=38)
     """
     flaring = None
     if any(value is not None for value in (duty, flare_length, window, max_p)):
@@ -241,7 +246,7 @@ def inject(
     return trials
 
 
-def _population(flux: Any, counts: Any, index: Any, grid: int | None) -> Population:
+def _population(flux: ValuesInput, counts: ValuesInput, index: ValuesInput, grid: int | None) -> Population:
     if flux is not None and counts is not None:
         raise InputError("give --flux or --counts, not both")
     if grid is not None:

@@ -129,6 +129,11 @@ def null(
     -------
     Table
         One row for each threshold, with the attributes ``peaks`` and ``catalog``.
+
+    Examples
+    --------
+    >>> counts = fermifast.null("photons.fits", skies=5)
+    >>> catalog = fermifast.detect("photons.fits", null=counts, max_false=1)
     """
     min_ts = threshold(method, min_ts)
     check_nside(nside)

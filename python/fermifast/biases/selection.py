@@ -1,7 +1,7 @@
 """The selection function."""
 
 import warnings
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units as u
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import write_map
+from ..io.inputs import RegionInput, TableInput
 from ..io.times import parse_duration
 from ..search.columns import column
 from ..search.deep_table import FLUX
@@ -44,6 +45,12 @@ class SelectionFunction:
     ----------
     trials : Table
         The injected sources and their verdicts. Its ``meta`` has the run's settings.
+
+    Examples
+    --------
+    >>> selection = fermifast.inject("photons.fits", method="flat", rounds=10).selection
+    >>> chances = selection(counts=[5, 10, 20], index=2.2, ra=166, dec=38)
+    >>> photons = selection.sensitivity(166, 38, index=2.2, probability=0.9)
     """
 
     def __init__(self, trials: Table, arrays: dict[str, np.ndarray]) -> None:
@@ -110,7 +117,12 @@ class SelectionFunction:
         write_selection(path, self.trials, self._maps.arrays, overwrite)
 
     def __call__(
-        self, flux: Any = None, index: Any = None, ra: Any = None, dec: Any = None, **more: Any
+        self,
+        flux: ArrayLike | None = None,
+        index: ArrayLike | None = None,
+        ra: ArrayLike | None = None,
+        dec: ArrayLike | None = None,
+        **more: ArrayLike,
     ) -> Floats:
         """The probability of detection; 0 outside the searched sky.
 
@@ -121,7 +133,12 @@ class SelectionFunction:
         return (self._ceiling(sources) * height(predictors, self._ln_counts(sources))).reshape(shape)[()]
 
     def uncertainty(
-        self, flux: Any = None, index: Any = None, ra: Any = None, dec: Any = None, **more: Any
+        self,
+        flux: ArrayLike | None = None,
+        index: ArrayLike | None = None,
+        ra: ArrayLike | None = None,
+        dec: ArrayLike | None = None,
+        **more: ArrayLike,
     ) -> Floats:
         """The standard error of that probability, from the finite number of injected sources."""
         sources, shape = self._sources(flux=flux, index=index, ra=ra, dec=dec, **more)
@@ -130,7 +147,12 @@ class SelectionFunction:
         return (self._ceiling(sources) * np.sqrt(variance)).reshape(shape)[()]
 
     def expected(
-        self, flux: Any = None, index: Any = None, ra: Any = None, dec: Any = None, **more: Any
+        self,
+        flux: ArrayLike | None = None,
+        index: ArrayLike | None = None,
+        ra: ArrayLike | None = None,
+        dec: ArrayLike | None = None,
+        **more: ArrayLike,
     ) -> tuple[float, float]:
         """How many of these sources a search finds, and the standard deviation of that number.
 
@@ -147,7 +169,13 @@ class SelectionFunction:
         return float(p.sum()), float(np.sqrt(p @ (1 - p) + gradient @ self._covariance @ gradient))
 
     def sensitivity(
-        self, ra: Any, dec: Any, index: Any = None, *, probability: float = 0.5, **more: Any
+        self,
+        ra: ArrayLike,
+        dec: ArrayLike,
+        index: ArrayLike | None = None,
+        *,
+        probability: float = 0.5,
+        **more: ArrayLike,
     ) -> u.Quantity:
         """The flux, or without an exposure the photons, at which a source is found with this probability.
 
@@ -163,12 +191,12 @@ class SelectionFunction:
 
     def sensitivity_map(
         self,
-        index: Any = None,
+        index: ArrayLike | None = None,
         *,
         probability: float = 0.5,
         output: PathLike | None = None,
         overwrite: bool = False,
-        **more: Any,
+        **more: ArrayLike,
     ) -> Table:
         """`sensitivity` on a nested, equatorial HEALPix grid, which `output` gets as a FITS map.
 
@@ -189,13 +217,13 @@ class SelectionFunction:
 
     def coverage(
         self,
-        flux: Any = None,
-        index: Any = None,
+        flux: ArrayLike | None = None,
+        index: ArrayLike | None = None,
         *,
         min_latitude: float = 0.0,
-        region: Any = None,
+        region: RegionInput = None,
         slope: float | None = None,
-        **more: Any,
+        **more: ArrayLike,
     ) -> u.Quantity:
         """The sky coverage: the probability of detection, summed over the searched sky, in deg².
 
@@ -330,6 +358,10 @@ class SelectionFunction:
             steepness += [t, chances]
             top += [t, chances]
         return Features(ln_rough, tuple(np.column_stack(one) for one in (middle, steepness, bend, top)))
+
+
+# The function, its file, or the table of `inject` that carries it.
+SelectionInput: TypeAlias = SelectionFunction | TableInput
 
 
 def _convert(name: str, value: ArrayLike) -> Floats:

@@ -10,6 +10,7 @@ from astropy.table import Table
 
 from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output, check_output
+from ..io.inputs import AngleInput, CatalogInput
 from ..io.tables import check_table_output, write_table
 from ..runtime import notice, running
 from ..sky.region import Region
@@ -19,10 +20,10 @@ from .summary import summarise
 
 
 def compare(
-    catalog: Any,
-    reference: Any,
+    catalog: CatalogInput,
+    reference: CatalogInput,
     *,
-    radius: Any = None,
+    radius: AngleInput | None = None,
     region: str | Region | None = None,
     thresholds: Sequence[float] | str | None = None,
     json: PathLike | None = None,
@@ -57,6 +58,11 @@ def compare(
         The catalogue with ``matched``, ``match_name``, ``match_class``, ``match_association``,
         ``match_probability``, ``nearest_name`` and ``separation``. ``meta["summary"]`` is the dictionary
         that `json` receives.
+
+    Examples
+    --------
+    >>> matched = fermifast.compare("catalog.fits", "reference.fits", radius="6arcmin")
+    >>> new = matched[~matched["matched"]]
     """
     if output is not None:
         check_table_output(output, overwrite)

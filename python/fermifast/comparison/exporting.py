@@ -76,7 +76,7 @@ def export(
 
     Examples
     --------
-    >>> export("4fgl", name="Vela Pulsar", output="vela.xml")  # doctest: +SKIP
+    >>> rows = fermifast.export("catalog.fits", min_ts=100, output="model.xml")
     """
     if output is not None:
         if Path(output).suffix.lower() not in (".xml", ".yaml", ".yml"):

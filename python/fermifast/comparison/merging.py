@@ -11,6 +11,7 @@ from astropy.table import Table
 from .. import _core
 from ..errors import InputError
 from ..io.atomic import PathLike
+from ..io.inputs import AngleInput, CatalogInput
 from ..io.tables import check_table_output, plain_meta, write_table
 from ..runtime import notice, running
 from ..search.columns import column
@@ -28,9 +29,9 @@ _PER_BAND = ("index", "index_err", "flux", "flux_err")
 
 
 def merge(
-    *catalogs: Any,
+    *catalogs: CatalogInput | Sequence[CatalogInput],
     labels: Sequence[str] | str | None = None,
-    radius: Any = None,
+    radius: AngleInput | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     quiet: bool = False,
@@ -54,6 +55,11 @@ def merge(
     Table
         Sorted by falling ``ts``, the highest of any band. The name and position are those of the band that
         localises the source best. ``bands`` lists the labels; ``ts_LABEL`` and others are each band's own.
+
+    Examples
+    --------
+    >>> low, high = (fermifast.detect("photons.fits", **cut) for cut in ({"emax": 3000}, {"emin": 3000}))
+    >>> union = fermifast.merge(low, high, labels="low,high")
     """
     if len(catalogs) == 1 and isinstance(catalogs[0], list | tuple):
         catalogs = tuple(catalogs[0])

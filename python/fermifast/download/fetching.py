@@ -16,6 +16,7 @@ from .._core import __version__
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.cache import cache_folder
+from ..io.inputs import TimeInput
 from ..response.names import parse_name
 from ..runtime import notice, running, status
 from .checks import TABLE_NAMES, check_digest, check_weekly
@@ -56,8 +57,8 @@ class _Run:
 def fetch(
     *,
     weeks: str | int | Iterable[int] | None = None,
-    tmin: Any = None,
-    tmax: Any = None,
+    tmin: TimeInput | None = None,
+    tmax: TimeInput | None = None,
     only: str | None = None,
     caldb: bool = False,
     irf: str | Iterable[str] | None = None,
@@ -96,6 +97,10 @@ def fetch(
     -------
     astropy.table.Table
         One row per file: ``kind``, ``week`` (0 unless weekly), ``path``, ``size`` and ``status``.
+
+    Examples
+    --------
+    >>> files = fermifast.fetch(weeks="9-12", caldb=True)  # doctest: +SKIP
     """
     wanted, responses = _wanted_weeks(weeks, tmin, tmax), _wanted_responses(caldb, irf)
     if not (wanted or responses or catalog):

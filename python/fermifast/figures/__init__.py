@@ -2,6 +2,10 @@
 
 Each function takes paths or tables and returns a `matplotlib.figure.Figure`, which pyplot does not know of:
 save it with its own ``savefig``, or end a notebook cell with it.
+
+Examples
+--------
+>>> fermifast.figures.sky("catalog.fits", reference="reference.fits").savefig("sky.png")
 """
 
 from ._close_up import close_up

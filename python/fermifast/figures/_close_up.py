@@ -11,6 +11,8 @@ from matplotlib.patheffects import withStroke
 
 from ..comparison.sources import Sources, load_sources
 from ..errors import InputError
+from ..io.atomic import PathLike
+from ..io.inputs import CatalogInput, PhotonInput
 from ..runtime import running
 from . import _cutouts
 from ._style import MATCHED, NIGHT, REFERENCE, SKY_COLOURS, Figure, plain, plain_log_ticks
@@ -21,12 +23,12 @@ MOST_LABELS = 8
 
 
 def close_up(
-    catalog: Any,
+    catalog: CatalogInput,
     source: int | str = 0,
     *,
-    photons: Any = None,
-    map: Any = None,
-    reference: Any = None,
+    photons: PhotonInput | None = None,
+    map: PathLike | None = None,
+    reference: CatalogInput | None = None,
     radius: float | None = None,
 ) -> Figure:
     """One source with its 95% error region, its neighbours, and its photons or else the TS map.

@@ -1,6 +1,7 @@
 """Flares: on the sky, in time, and each one's own light curve."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from matplotlib.colors import Normalize
 from ..comparison.chance import patch_around
 from ..comparison.sources import Sources, load_sources, setting
 from ..errors import InputError
+from ..io.inputs import TableInput
 from ..io.times import DAY_S, met_to_iso, met_to_mjd
 from ..sky.frames import Floats
 from ..sky.region import ALL_SKY
@@ -46,7 +48,7 @@ def kinds(table: Table) -> np.ndarray:
     )
 
 
-def flare_sky(flares: Any) -> Figure:
+def flare_sky(flares: TableInput) -> Figure:
     """The flares on the sky, coloured by their time. Larger marks are more significant.
 
     Parameters
@@ -86,7 +88,7 @@ def flare_sky(flares: Any) -> Figure:
     return figure
 
 
-def flare_times(flares: Any) -> Figure:
+def flare_times(flares: TableInput) -> Figure:
     """Each flare's TS and length against its time.
 
     Parameters
@@ -126,7 +128,7 @@ def flare_times(flares: Any) -> Figure:
     return figure
 
 
-def flare_curves(flares: Any, *, rows: Any = None) -> Figure:
+def flare_curves(flares: TableInput, *, rows: int | slice | Sequence[int] | None = None) -> Figure:
     """The light curve around each flare, whose best interval is shaded.
 
     Parameters
@@ -190,7 +192,7 @@ def _draw_curve(axes: Axes, sources: Sources, number: int, has_flux: bool) -> No
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def _open(flares: Any, needed: tuple[str, ...] = COLUMNS) -> Sources:
+def _open(flares: TableInput, needed: tuple[str, ...] = COLUMNS) -> Sources:
     sources = load_sources(flares, "the flares")
     if missing := [name for name in needed if name not in sources.table.colnames]:
         raise InputError(f"{sources.label}: has no column {missing[0]}, so it is not a table from flares")

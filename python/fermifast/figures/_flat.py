@@ -1,11 +1,10 @@
 """Checks on the `flat` method: its two amplitudes, and the refinement of its positions."""
 
-from typing import Any
-
 import numpy as np
 
 from ..comparison.sources import Sources, find_column, load_sources, numbers
 from ..errors import InputError
+from ..io.inputs import CatalogInput
 from ..sky.frames import separation
 from ._style import BLUE, GREY, RED, Figure, dot_size, panels, plain_log_ticks, say_empty
 
@@ -21,7 +20,7 @@ def other_position(sources: Sources) -> str | None:
     return next((e for e in ends if all(find_column(sources.table, f"{c}_{e}") for c in ("ra", "dec"))), None)
 
 
-def amplitudes(catalog: Any) -> Figure:
+def amplitudes(catalog: CatalogInput) -> Figure:
     """``a_frac`` against ``a_psf``, two estimates of a source's fraction of the photons, with the holes.
 
     Parameters
@@ -61,7 +60,7 @@ def amplitudes(catalog: Any) -> Figure:
     return figure
 
 
-def refinement(catalog: Any) -> Figure:
+def refinement(catalog: CatalogInput) -> Figure:
     """How far refinement moved each source from its pixel, and what that added to its TS.
 
     Parameters

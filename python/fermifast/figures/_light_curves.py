@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 
 from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output, check_output
+from ..io.inputs import TableInput
 from ..io.tables import read_table, table_label
 from ..runtime import notice, progress
 from ._style import BLUE, GREY, ORANGE, Figure, plain, say_empty
@@ -25,7 +26,7 @@ UNITS = {"flux": "photons cm⁻² s⁻¹", "rate": "photons s⁻¹"}
 NEEDED = ("name", "source", "mjd_start", "mjd_stop", "rate", "rate_err", "rate_ul", "flags")
 
 
-def light_curves(curves: Any, *, sources: int | str | Sequence[int | str] | None = None) -> Figure:
+def light_curves(curves: TableInput, *, sources: int | str | Sequence[int | str] | None = None) -> Figure:
     """The flux against time, or the rate where the exposure is not known. Arrows are 95% upper limits.
 
     Parameters

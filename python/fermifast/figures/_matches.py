@@ -3,8 +3,6 @@
 Each public function pairs the two and calls its `draw_` twin, which the report calls directly.
 """
 
-from typing import Any
-
 import numpy as np
 from matplotlib.ticker import PercentFormatter
 
@@ -12,6 +10,7 @@ from ..comparison.matching import Pairing
 from ..comparison.sources import Sources
 from ..comparison.summary import by_reference_significance
 from ..errors import InputError
+from ..io.inputs import AngleInput, CatalogInput
 from ._style import (
     BLUE,
     GREEN,
@@ -29,7 +28,13 @@ from ._style import (
 NEAR = 1.0  # deg; an unmatched source this close to a reference source may be a blend with it
 
 
-def separations(catalog: Any, reference: Any, *, radius: Any = None, region: str | None = None) -> Figure:
+def separations(
+    catalog: CatalogInput,
+    reference: CatalogInput,
+    *,
+    radius: AngleInput | None = None,
+    region: str | None = None,
+) -> Figure:
     """The cumulative distances to the nearest reference source, real and by chance, with their fits.
 
     The arguments are those of `fermifast.compare`.
@@ -37,7 +42,13 @@ def separations(catalog: Any, reference: Any, *, radius: Any = None, region: str
     return draw_separations(Pairing(catalog, reference, radius, region))
 
 
-def significances(catalog: Any, reference: Any, *, radius: Any = None, region: str | None = None) -> Figure:
+def significances(
+    catalog: CatalogInput,
+    reference: CatalogInput,
+    *,
+    radius: AngleInput | None = None,
+    region: str | None = None,
+) -> Figure:
     """Each source's significance against that of its counterpart or nearest reference source.
 
     The arguments are those of `fermifast.compare`.
@@ -45,7 +56,13 @@ def significances(catalog: Any, reference: Any, *, radius: Any = None, region: s
     return draw_significances(Pairing(catalog, reference, radius, region))
 
 
-def completeness(catalog: Any, reference: Any, *, radius: Any = None, region: str | None = None) -> Figure:
+def completeness(
+    catalog: CatalogInput,
+    reference: CatalogInput,
+    *,
+    radius: AngleInput | None = None,
+    region: str | None = None,
+) -> Figure:
     """The fraction of the reference that was found, against the reference's own significance.
 
     The arguments are those of `fermifast.compare`.

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from ..biases.false_alarms import PLANE, read_counts
 from ..errors import InputError
+from ..io.inputs import CatalogInput, TableInput
 from ..io.tables import read_table, table_label
 from ._style import BLUE, GREEN, GREY, ORANGE, Figure, dot_size, panels, plain_log_ticks, say_empty
 
@@ -22,7 +23,7 @@ def open_bootstrap(source: Any) -> Table:
     return table
 
 
-def firmness(bootstrap: Any) -> Figure:
+def firmness(bootstrap: TableInput) -> Figure:
     """How often resamples find each source, and how far they move its TS and position.
 
     Parameters
@@ -67,7 +68,7 @@ def firmness(bootstrap: Any) -> Figure:
     return figure
 
 
-def false_sources(null: Any, catalog: Any = None) -> Figure:
+def false_sources(null: TableInput, catalog: CatalogInput | None = None) -> Figure:
     """The false sources that are expected above each threshold.
 
     Parameters

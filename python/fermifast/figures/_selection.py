@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.colors import LogNorm
 
 from ..biases.recovery import ln_ratios
-from ..biases.selection import SelectionFunction
+from ..biases.selection import SelectionFunction, SelectionInput
 from ..io.healpix_maps import HealpixMap
 from ..sky.region import parse_region
 from ._projections import view_of
@@ -16,7 +16,7 @@ MOST_DOTS = 3000
 LATITUDES = ((0, 10, ORANGE, "|b| < 10°"), (10, 90, BLUE, "|b| > 10°"))
 
 
-def open_selection(selection: Any) -> SelectionFunction:
+def open_selection(selection: SelectionInput) -> SelectionFunction:
     """From a path, the function itself, or what `inject` returned."""
     selection = getattr(selection, "selection", None) or selection
     return selection if isinstance(selection, SelectionFunction) else SelectionFunction.load(selection)
@@ -27,7 +27,7 @@ def brightness_label(function: SelectionFunction) -> str:
     return f"{mean}flux (cm⁻² s⁻¹)".capitalize() if function.has_flux else "Expected photons"
 
 
-def detection_curve(selection: Any) -> Figure:
+def detection_curve(selection: SelectionInput) -> Figure:
     """The fraction of the injected sources that were found, with the selection function's prediction.
 
     Parameters
@@ -69,7 +69,7 @@ def detection_curve(selection: Any) -> Figure:
     return figure
 
 
-def sensitivity(selection: Any, *, index: float | None = None, probability: float = 0.5) -> Figure:
+def sensitivity(selection: SelectionInput, *, index: float | None = None, probability: float = 0.5) -> Figure:
     """The map of the flux at which sources are found with some probability.
 
     Parameters
@@ -106,7 +106,7 @@ def sensitivity(selection: Any, *, index: float | None = None, probability: floa
     return figure
 
 
-def sky_coverage(selection: Any, *, min_latitude: float = 0.0) -> Figure:
+def sky_coverage(selection: SelectionInput, *, min_latitude: float = 0.0) -> Figure:
     """The sky coverage against flux, for hard, middling and soft sources.
 
     Parameters
@@ -132,7 +132,7 @@ def sky_coverage(selection: Any, *, min_latitude: float = 0.0) -> Figure:
     return figure
 
 
-def recovery(selection: Any) -> Figure:
+def recovery(selection: SelectionInput) -> Figure:
     """The recovered flux, index and position against the true ones, by brightness over the threshold.
 
     Parameters

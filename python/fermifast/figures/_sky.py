@@ -9,7 +9,9 @@ from matplotlib.colors import PowerNorm
 from ..comparison.chance import patch_around
 from ..comparison.matching import Pairing
 from ..comparison.sources import Sources, load_sources
+from ..io.atomic import PathLike
 from ..io.healpix_maps import HealpixMap
+from ..io.inputs import CatalogInput
 from ..sky.region import ALL_SKY, Region, parse_region
 from ._cutouts import open_ts_map
 from ._projections import FieldView, WholeSky, view_of
@@ -19,7 +21,13 @@ LEAST_TOP, GREATEST_TOP = 5.0, 12.0  # √TS at the bright end of the colour sca
 PIXEL_DEGREES = 58.6  # the side of a HEALPix pixel, times NSIDE
 
 
-def sky(catalog: Any, *, map: Any = None, reference: Any = None, region: str | None = None) -> Figure:
+def sky(
+    catalog: CatalogInput,
+    *,
+    map: PathLike | None = None,
+    reference: CatalogInput | None = None,
+    region: str | None = None,
+) -> Figure:
     """The sources on the whole sky, or in the field that was searched.
 
     Parameters

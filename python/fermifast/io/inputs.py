@@ -23,7 +23,15 @@ class PhotonIndex(Protocol):
     def save(self, path: PathLike, *, overwrite: bool) -> None: ...
 
 
+class Coordinates(Protocol):
+    """A ``SkyCoord``, whose import takes longer than a whole probe."""
+
+    def transform_to(self, frame: str) -> object: ...
+
+
 TableInput: TypeAlias = PathLike | Table
+# A catalogue, or any list of positions.
+CatalogInput: TypeAlias = TableInput | Mapping[str, ArrayLike] | Coordinates
 FilesInput: TypeAlias = PathLike | Sequence[PathLike]
 RegionInput: TypeAlias = str | Region | None
 # A path is an FT1 file, a folder, an @list, a saved index or a CSV table.

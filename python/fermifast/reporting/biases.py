@@ -7,11 +7,12 @@ from astropy.table import Table
 
 from ..biases import false_alarms
 from ..biases.bootstrapping import INFLATION
-from ..biases.selection import SelectionFunction
+from ..biases.selection import SelectionFunction, SelectionInput
 from ..biases.selection_file import FORMAT_KEY
 from ..comparison.wording import Listing
 from ..errors import InputError
 from ..figures import _repeats, _selection
+from ..io.inputs import TableInput
 from ..io.tables import read_table, table_label
 from . import page
 from .page import Section
@@ -40,7 +41,12 @@ def own_run(source: Any) -> tuple[Table, dict[str, Any]] | None:
     return function.trials, {"selection": function}
 
 
-def sections(table: Table, selection: Any = None, bootstrap: Any = None, null: Any = None) -> list[Section]:
+def sections(
+    table: Table,
+    selection: SelectionInput | None = None,
+    bootstrap: TableInput | None = None,
+    null: TableInput | None = None,
+) -> list[Section]:
     """One section for each run that was given. `table` is the catalogue, which may be a bootstrap's."""
     if bootstrap is None and table.meta.get("COMMAND") == "bootstrap":
         bootstrap = table

@@ -1,17 +1,18 @@
 """`report`: open the inputs, make the sections, write the page."""
 
 from pathlib import Path
-from typing import Any
 
 from astropy.table import Table
 
 from .. import _core
+from ..biases.selection import SelectionInput
 from ..comparison.matching import Pairing
 from ..comparison.sources import load_sources
 from ..comparison.summary import summarise
 from ..errors import InputError
 from ..figures._cutouts import open_photons, open_ts_map
 from ..io.atomic import PathLike, atomic_output, check_output
+from ..io.inputs import AngleInput, CatalogInput, PhotonInput, TableInput
 from ..io.tables import table_label
 from ..runtime import notice, running
 from . import biases, variability
@@ -22,16 +23,16 @@ from .subject import Subject
 
 
 def report(
-    catalog: Any,
+    catalog: CatalogInput,
     *,
     output: PathLike,
-    reference: Any = None,
-    map: Any = None,
-    photons: Any = None,
-    selection: Any = None,
-    bootstrap: Any = None,
-    null: Any = None,
-    radius: Any = None,
+    reference: CatalogInput | None = None,
+    map: PathLike | None = None,
+    photons: PhotonInput | None = None,
+    selection: SelectionInput | None = None,
+    bootstrap: TableInput | None = None,
+    null: TableInput | None = None,
+    radius: AngleInput | None = None,
     region: str | None = None,
     title: str | None = None,
     overwrite: bool = False,
@@ -65,6 +66,10 @@ def report(
     -------
     Table
         The page's table: the catalogue or, with a reference, what `compare` returns.
+
+    Examples
+    --------
+    >>> table = fermifast.report("catalog.fits", photons="photons.fits", output="report.html")
     """
     if Path(output).suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{output}: a report is a web page; use the suffix .html")

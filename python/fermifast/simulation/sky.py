@@ -14,6 +14,7 @@ from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output, check_output
 from ..io.energies import parse_energy
 from ..io.exposure_tables import check_exposure_output, write_exposure
+from ..io.inputs import CatalogInput
 from ..io.tables import check_table_output, write_table
 from ..io.times import parse_duration
 from ..photons.cut_cards import cut_cards
@@ -54,8 +55,8 @@ class SimulatedSky(Table):
         A table that the `exposure` argument of those calls accepts.
     """
 
-    photons: Any = None
-    exposure: Any = None
+    photons: Table | Path | None = None
+    exposure: Table | None = None
 
 
 def simulate(
@@ -65,7 +66,7 @@ def simulate(
     emin: float | str = 1000.0,
     emax: float | str = 1e6,
     region: str | Region | None = None,
-    sources: Any = POPULATION_SIZE,
+    sources: int | CatalogInput = POPULATION_SIZE,
     extended: bool | None = None,
     templates: PathLike | None = None,
     background: str | None = None,
@@ -144,6 +145,11 @@ def simulate(
     -------
     Table
         The sources inside the region, with the attributes ``photons`` and ``exposure``.
+
+    Examples
+    --------
+    >>> sky = fermifast.simulate(weeks=4, region="circle(166,38,5)", background="isotropic")
+    >>> catalog = fermifast.detect(sky.photons, exposure=sky.exposure)
     """
     if weeks is None:
         weeks = WEEKS_OTHERWISE if photons is None else WEEKS_FOR_A_COUNT

@@ -14,7 +14,7 @@ from ..datasets.opening import open_dataset
 from ..datasets.options import EXPOSURE_OPTIONS, DatasetOptions
 from ..errors import InputError
 from ..io.atomic import PathLike
-from ..io.inputs import PhotonInput, RegionInput
+from ..io.inputs import IntervalsInput, PhotonInput, RegionInput, TimeInput, WindowInput
 from ..io.spacecraft import read_spacecraft
 from ..io.times import parse_duration
 from ..photons import gti as good_time
@@ -65,8 +65,8 @@ class _Catalogues:
 def slices(
     photons: PhotonInput,
     *,
-    window: Any = None,
-    intervals: Any = None,
+    window: WindowInput | None = None,
+    intervals: IntervalsInput | None = None,
     overlap: bool = False,
     method: str = "deep",
     output: PathLike | None = None,
@@ -102,6 +102,11 @@ def slices(
     -------
     Table
         The catalogues one after another, with ``slice``, the slice's number from 0, and its times.
+
+    Examples
+    --------
+    >>> rows = fermifast.slices("photons.fits", window="7d")
+    >>> first = rows[rows["slice"] == 0]
     """
     if (window is None) == (intervals is None):
         raise InputError("give either --window, such as 30d, or --intervals")
@@ -142,7 +147,7 @@ def slices(
 
 
 def _spans(
-    dataset: Dataset, seconds: float | None, listed: Floats | None, overlap: bool, origin: Any
+    dataset: Dataset, seconds: float | None, listed: Floats | None, overlap: bool, origin: TimeInput | None
 ) -> Floats:
     gti = dataset.gti
     if seconds is None:

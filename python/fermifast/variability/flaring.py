@@ -4,7 +4,7 @@ import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from astropy.table import Table
@@ -14,7 +14,7 @@ from ..comparison.neighbours import GREATEST_RADIUS, LEAST_RADIUS, R99_OVER_R95
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
 from ..io.atomic import PathLike
-from ..io.inputs import PhotonInput, RegionInput, TableInput
+from ..io.inputs import IntervalsInput, PhotonInput, RegionInput, TableInput, WindowInput
 from ..io.positions import read_positions
 from ..runtime import notice, running
 from ..search import deep
@@ -67,8 +67,8 @@ class _Recurring(Pairing):
 def flares(
     photons: PhotonInput,
     *,
-    window: Any = None,
-    intervals: Any = None,
+    window: WindowInput | None = None,
+    intervals: IntervalsInput | None = None,
     output: PathLike | None = None,
     max_p: float = DEFAULT_MAX_P,
     nside: int | None = None,
@@ -105,6 +105,10 @@ def flares(
     -------
     Table
         One row for each flare, by falling ``ts``.
+
+    Examples
+    --------
+    >>> found = fermifast.flares("photons.fits", window="1d,3d", max_p=0.01)
     """
     settings = Settings.of(window, intervals, max_p, nside, options.get("tmin"))
     check_outputs(photons, overwrite, output=output)

@@ -15,7 +15,7 @@ from ..datasets.targets import PositionInput, TargetInput, check_wanted
 from ..errors import InputError
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
-from ..io.inputs import PhotonInput
+from ..io.inputs import DurationInput, IntervalsInput, PhotonInput, TimeInput
 from ..io.times import parse_duration
 from ..photons import gti as good_time
 from ..runtime import notice, reporting, running, thread_count
@@ -45,8 +45,8 @@ def lightcurve(
     positions: PositionInput | None = None,
     *,
     target: TargetInput | None = None,
-    bin: Any = None,
-    intervals: Any = None,
+    bin: DurationInput | None = None,
+    intervals: IntervalsInput | None = None,
     blocks: bool = False,
     false_alarm: float | None = None,
     output: PathLike | None = None,
@@ -79,6 +79,11 @@ def lightcurve(
     -------
     Table
         One row for each position and bin, by position and then by time. ``source`` is the position's row.
+
+    Examples
+    --------
+    >>> curve = fermifast.lightcurve("photons.fits", target="166.11,38.21", bin="2d")
+    >>> points = curve["tstart", "rate", "rate_err"]
     """
     check_wanted(positions, target)
     false_alarm = _check_binning(bin, intervals, blocks, false_alarm)
@@ -115,7 +120,9 @@ def lightcurve(
     return table
 
 
-def _check_binning(bin: Any, intervals: Any, blocks: bool, false_alarm: float | None) -> float | None:
+def _check_binning(
+    bin: DurationInput, intervals: IntervalsInput, blocks: bool, false_alarm: float | None
+) -> float | None:
     """The false-alarm probability of the blocks, if they are wanted."""
     if intervals is not None and (bin is not None or blocks):
         raise InputError("--intervals fixes the bins; it does not go with --bin or --blocks")
@@ -130,7 +137,9 @@ def _check_binning(bin: Any, intervals: Any, blocks: bool, false_alarm: float | 
     return float(false_alarm)
 
 
-def _cuts(dataset: Dataset, seconds: float | None, listed: Floats | None, blocks: bool, origin: Any) -> Cuts:
+def _cuts(
+    dataset: Dataset, seconds: float | None, listed: Floats | None, blocks: bool, origin: TimeInput | None
+) -> Cuts:
     gti = dataset.gti
     if listed is not None:
         return slicing.listed(gti, listed)

@@ -12,6 +12,7 @@ from .. import _core
 from ..datasets.dataset import Dataset
 from ..datasets.field import Field, check_nside, pixel_size
 from ..errors import InputError
+from ..io.inputs import IntervalsInput, TimeInput, WindowInput
 from ..runtime import reporting, thread_count
 from ..search.deep import Fit
 from ..sky.frames import Floats
@@ -35,16 +36,16 @@ class Settings:
     intervals: Floats | None
     max_p: float
     nside: int | None
-    origin: Any
+    origin: TimeInput | None
 
     @classmethod
     def of(
         cls,
-        window: Any = None,
-        intervals: Any = None,
+        window: WindowInput | None = None,
+        intervals: IntervalsInput | None = None,
         max_p: float = DEFAULT_MAX_P,
         nside: int | None = None,
-        origin: Any = None,
+        origin: TimeInput | None = None,
     ) -> "Settings":
         """From the options of `flares`. Slices are in phase with the time `origin`, if it is given."""
         windows = slicing.parse_windows(window)

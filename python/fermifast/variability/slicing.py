@@ -9,6 +9,7 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ..errors import InputError
+from ..io.inputs import TimeInput
 from ..io.tables import read_table, table_label
 from ..io.times import MAX_MET_S, SECONDS_PER_UNIT, mjd_to_met, parse_duration, parse_time, time_to_met
 from ..photons import gti as good_time
@@ -94,7 +95,7 @@ def read_intervals(source: Any) -> Floats:
     return rows
 
 
-def even_edges(gti: Floats, step: float, option: str, origin: Any = None) -> Floats:
+def even_edges(gti: Floats, step: float, option: str, origin: TimeInput | None = None) -> Floats:
     """Edges `step` apart that hold the good time, in phase with `origin` or else with its start."""
     start, stop = gti[0, 0], gti[-1, 1]
     if origin is not None:
@@ -108,13 +109,13 @@ def even_edges(gti: Floats, step: float, option: str, origin: Any = None) -> Flo
     return start + step * np.arange(max(math.ceil(count - 1e-9), 1) + 1)
 
 
-def bins(gti: Floats, seconds: float, option: str, origin: Any = None) -> Cuts:
+def bins(gti: Floats, seconds: float, option: str, origin: TimeInput | None = None) -> Cuts:
     """Slices that follow one another."""
     edges = even_edges(gti, seconds, f"{option} {duration_text(seconds)}", origin)
     return Cuts(edges, np.arange(len(edges) - 1)[:, None] + np.arange(2), seconds)
 
 
-def sliding(gti: Floats, windows: list[float], origin: Any = None) -> list[Cuts]:
+def sliding(gti: Floats, windows: list[float], origin: TimeInput | None = None) -> list[Cuts]:
     """Half-overlapping slices for each window that is shorter than the observation."""
     span = gti[-1, 1] - gti[0, 0]
     cuts = []
