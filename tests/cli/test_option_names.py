@@ -40,9 +40,8 @@ def test_every_option_in_a_message_has_its_arguments_name():
     commands = [import_module(f"fermifast.cli.{name}").command for name in COMMANDS]
     sources = (path for path in Path(fermifast.__file__).parent.rglob("*.py") if path.parent.name != "cli")
     used = {word for path in sources for word in re.findall(r"--[a-z][a-z-]+", path.read_text("utf-8"))}
-    options = [
-        (word, one) for command in commands for one in command.params for word in one.opts if word in used
-    ]
+    names = ((one.opts[one.opts[0] == "-o"], one) for command in commands for one in command.params)
+    options = [(word, one) for word, one in names if word in used]
     assert len(options) > 100
     # These are flags of fetch, and values elsewhere.
     either = {"--caldb", "--catalog", "--diffuse"}

@@ -55,11 +55,11 @@ def test_defaults_follow_the_header(make, read, cuts, options, expected):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"emin": 500, "emax": 200}, "must be below --emax"),
-        ({"emin": "1 parsec"}, "--emin: .* not an energy"),
-        ({"emax": 50}, "--emin defaults to 100"),
+        ({"emin": 500, "emax": 200}, "must be below `emax`"),
+        ({"emin": "1 parsec"}, "`emin`: .* not an energy"),
+        ({"emax": 50}, "`emin` defaults to 100"),
         ({"emin": "9TeV"}, "no photons are left of 600; dropped 600 by the cut on energy"),
-        ({"zmax": -1}, "--zmax"),
+        ({"zmax": -1}, "`zmax`"),
         ({"tmin": 4e8}, "leave no good time.*2010-07-05"),
         ({"tmin": 55000}, "write 'MJD 55000'"),
         ({"evclass": "transient020"}, "holds the class SOURCE"),

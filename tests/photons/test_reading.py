@@ -158,7 +158,7 @@ def test_files_that_are_not_photons_are_named(make, read, tmp_path):
         "huge.fits.gz": (gzip.compress(huge), "claims 60,000,000,000,000 rows"),
         "page.fits": (b"<html>Not found</html>", "not a FITS file"),
         "empty.fits": (b"", "is empty"),
-        "sc.fits": (make.ft2(np.array([0.0]), np.array([1.0])).read_bytes(), "goes with --spacecraft"),
+        "sc.fits": (make.ft2(np.array([0.0]), np.array([1.0])).read_bytes(), "goes with `spacecraft`"),
         "xray.fits": (make.ft1(make.events(), TELESCOP="HESS").read_bytes(), "not of the Fermi LAT"),
         "stars.csv": (b"ra,dec\n1,2\n", "no column ENERGY"),
         "loop.txt": (b"@loop.txt", "includes itself"),
@@ -276,7 +276,7 @@ def test_a_job_that_cannot_fit_is_refused_with_a_cut_that_does(make, read, monke
     monkeypatch.setattr(limits, "available_memory", lambda: room * 39)
     with pytest.raises(InputError, match=r"about 5,000 photons.*`emin` \d+ would fit") as refusal:
         read(path)
-    assert room / 2 < len(read(path, emin=str(refusal.value).split("--emin ")[1].split()[0])) <= room
+    assert room / 2 < len(read(path, emin=str(refusal.value).split("`emin` ")[1].split()[0])) <= room
 
 
 @pytest.mark.parametrize(

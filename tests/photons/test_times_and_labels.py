@@ -86,7 +86,7 @@ def test_barycentred_good_time_is_told_from_the_spacecrafts(make, read, ft2):
     table = Table.read(moved, hdu="GTI")
     table.meta["TIMESYS"] = "TDB"
     for gti in (moved, table, fits.table_to_hdu(table)):
-        with pytest.raises(InputError, match="--gti: its times are barycentred"):
+        with pytest.raises(InputError, match="`gti`: its times are barycentred"):
             read(local, spacecraft=ft2, gti=gti)
     pairs = [[make.start, make.start + 500]]
     for photons, gti, differ in ((local, moved, 1), (moved, local, 1), (moved, moved, 0), (moved, pairs, 0)):
