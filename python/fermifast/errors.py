@@ -1,8 +1,10 @@
-"""The one exception that bad input raises."""
+"""The one exception that bad input raises, and how its messages name options."""
 
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager
+from numbers import Integral
+from typing import Any
 
 # Text in backticks is a command to type, and an option stands alone, unlike dashes in a file's name.
 _OPTION = re.compile(
@@ -33,6 +35,14 @@ def command_line() -> Iterator[None]:
         yield
     finally:
         _on_command_line = before
+
+
+def check_range(option: str, value: Any, low: int, high: int, kind: type = Integral) -> None:
+    """Refuse what is not a number of this kind in a range."""
+    is_number = isinstance(value, kind) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high):
+        what = "a whole number" if kind is Integral else "a number"
+        raise InputError(f"--{option} must be {what} from {low} to {high:,}, not {value}")
 
 
 def _as_argument(found: re.Match[str]) -> str:

@@ -1,12 +1,12 @@
 """The `exposure` call."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Unpack
 
 from astropy.table import Table
 
 from .errors import InputError
-from .indexing.options import inherit
+from .indexing.options import SelectionOptions, inherited_options, split_options
 from .io.atomic import PathLike
 from .io.exposure_tables import (
     PHASE_FRACTION,
@@ -16,7 +16,7 @@ from .io.exposure_tables import (
     plane_energies,
     write_exposure,
 )
-from .io.inputs import EnergyInput, FilesInput, IntervalsInput, PhaseInput, PhotonInput, TimeInput
+from .io.inputs import PhotonInput
 from .io.spacecraft import read_spacecraft
 from .photons.cut_cards import cut_cards
 from .photons.gti import duration, union
@@ -25,7 +25,6 @@ from .response.exposure import load_exposure
 from .response.livetime import CubeExposure
 from .response.loading import load_response
 from .runtime import notices_meta, running, status
-from .sky.region import Region
 
 NSIDES = (4, 8, 16, 32, 64, 128)
 
@@ -33,36 +32,20 @@ NSIDES = (4, 8, 16, 32, 64, 128)
 def exposure(
     photons: PhotonInput,
     *,
-    spacecraft: FilesInput | None = None,
     ltcube: PathLike | None = None,
     nside: int = 32,
-    emin: EnergyInput | None = None,
-    emax: EnergyInput | None = None,
-    tmin: TimeInput | None = None,
-    tmax: TimeInput | None = None,
-    zmax: float | None = None,
-    evclass: int | str | None = None,
-    evtype: int | str | None = None,
-    coverage: str | Region | None = None,
-    data_quality: str | None = None,
-    phase: PhaseInput | None = None,
-    gti: IntervalsInput | None = None,
-    irf: str | None = None,
-    caldb: PathLike | None = None,
-    psf_types: str | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     quiet: bool = False,
     threads: int | None = None,
+    **options: Unpack[SelectionOptions],
 ) -> Table:
     """Map the exposure of the whole sky, for the same cuts as a search of these photons.
 
     Parameters
     ----------
-    photons, emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, data_quality, phase, gti
-        As for `detect`.
-    irf, caldb, psf_types
-        As for `detect`.
+    photons, **options
+        The photons, their cuts and their response, as for `Index`.
     spacecraft, ltcube
         Spacecraft files, or a livetime cube. One is needed.
     nside
@@ -81,7 +64,9 @@ def exposure(
     >>> exposure = fermifast.exposure("photons.fits", spacecraft="spacecraft.fits", nside=8)
     >>> catalog = fermifast.detect("photons.fits", exposure=exposure)
     """
-    spacecraft, irf, caldb = inherit(photons, spacecraft=spacecraft, irf=irf, caldb=caldb)
+    (cuts, choice), inherited = split_options(options, SelectionOptions), inherited_options(photons)
+    choice = {name: inherited[name] for name in inherited.keys() & {"irf", "caldb"}} | choice
+    spacecraft = cuts.pop("spacecraft", inherited.get("spacecraft"))
     no_spacecraft = spacecraft is None or (isinstance(spacecraft, list | tuple) and not spacecraft)
     if no_spacecraft and ltcube is None:
         raise InputError("the exposure needs --spacecraft or --ltcube")
@@ -91,13 +76,10 @@ def exposure(
         check_exposure_output(output, overwrite)
     with running(threads, quiet):
         pointing = None if no_spacecraft else read_spacecraft(spacecraft)
-        cuts: dict[str, Any] = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax}
-        cuts |= {"evclass": evclass, "evtype": evtype, "coverage": coverage, "spacecraft": pointing}
-        cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
-        selection = read_photons(photons, **cuts).selection
+        selection = read_photons(photons, spacecraft=pointing, **cuts).selection
         if (good_time := selection.gti) is None:
             raise InputError("the photons have no times, so their exposure is unknown")
-        response = load_response(selection, irf=irf, caldb=caldb, psf_types=psf_types)
+        response = load_response(selection, **choice)
         zenith = "no zenith cut" if selection.zmax is None else f"zenith < {selection.zmax:g}°"
         status(f"{duration(good_time):,.0f} s of good time, {zenith}, {response.name} ({response.origin})")
         source = load_exposure(selection, response, spacecraft=pointing, ltcube=ltcube)

@@ -1,23 +1,17 @@
 """What a set of photon files holds, and what a run would make of it."""
 
 import math
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from astropy.table import Table
 
 from ._core import __version__
-from .indexing.options import choose_response, inherit, split_options
+from .indexing.options import SelectionOptions, choose_response, inherited_options, split_options
 from .io.atomic import PathLike
 from .io.event_classes import ALL_TYPES, TYPE_BITS, type_names
 from .io.inputs import (
-    EnergyInput,
-    FilesInput,
-    IntervalsInput,
-    PhaseInput,
     PhotonInput,
-    RegionInput,
-    TimeInput,
 )
 from .io.photon_source import PhotonSource
 from .io.tables import check_table_output, write_table
@@ -54,25 +48,11 @@ MAX_FILES_SHOWN = 12
 def info(
     photons: PhotonInput,
     *,
-    emin: EnergyInput | None = None,
-    emax: EnergyInput | None = None,
-    tmin: TimeInput | None = None,
-    tmax: TimeInput | None = None,
-    zmax: float | None = None,
-    evclass: int | str | None = None,
-    evtype: int | str | None = None,
-    coverage: RegionInput = None,
-    spacecraft: FilesInput | None = None,
-    data_quality: str | None = None,
-    phase: PhaseInput | None = None,
-    gti: IntervalsInput | None = None,
-    irf: str | None = None,
-    caldb: PathLike | None = None,
-    psf_types: str | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
+    **options: Unpack[SelectionOptions],
 ) -> Table:
     """Show what the files hold, and the cuts and response that a run with these options would use.
 
@@ -80,10 +60,8 @@ def info(
     ----------
     photons
         FT1 files, folders, ``@lists``, saved indexes, tables, dictionaries of arrays, or an `Index`.
-    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, data_quality, phase, gti
-        As for `fermifast.Index`.
-    irf, caldb, psf_types
-        As for `fermifast.Index`.
+    **options
+        The cuts and the response, as for `fermifast.Index`.
 
     Returns
     -------
@@ -97,18 +75,15 @@ def info(
     --------
     >>> kept = fermifast.info("photons.fits", emin="3GeV").meta["NPHOTONS"]
     """
-    cuts = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
-    cuts |= {"data_quality": data_quality, "phase": phase, "gti": gti}
-    irf, caldb, psf_types = inherit(photons, irf=irf, caldb=caldb, psf_types=psf_types)
-    if data_quality is not None:
-        (spacecraft,) = inherit(photons, spacecraft=spacecraft)
+    (cuts, choice), inherited = split_options(options, SelectionOptions), inherited_options(photons)
+    if "data_quality" in cuts:
+        cuts.setdefault("spacecraft", inherited.get("spacecraft"))
     with running(threads, quiet) as notices:
         if output is not None:
             check_table_output(output, overwrite)
-        reading = read(photons, (), 0, evclass=evclass, evtype=evtype, spacecraft=spacecraft, **cuts)
+        reading = read(photons, (), 0, **cuts)
         selection = reading.photons.selection
-        _, choice = split_options({"irf": irf, "caldb": caldb, "psf_types": psf_types})
-        response = choose_response(selection, choice, "psf")
+        response = choose_response(selection, inherited | choice, "psf")
         table = Table(rows=list(map(_row, reading.sources)), names=_COLUMNS, units=_UNITS)
         table.meta = {
             "CREATOR": f"fermifast {__version__}",

@@ -113,6 +113,12 @@ def test_every_call_takes_an_index(index, weeks):
     )
 
 
+@pytest.mark.parametrize("command", ["info", "exposure"])
+def test_a_call_that_builds_no_tree_takes_no_containment(index, command):
+    with pytest.raises(TypeError, match="containment"):
+        getattr(fermifast, command)(index, containment=0.9)
+
+
 def test_appending_weeks(weeks, cli, run, tmp_path):
     saved = tmp_path / "sky.ffi"
     assert cli("index", weeks[0], "--emin", 500, "-o", saved)[0] == 0

@@ -13,7 +13,7 @@ from .. import _core
 from ..datasets.field import check_nside
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
-from ..errors import InputError
+from ..errors import InputError, check_range
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
 from ..io.inputs import PhotonInput, RegionInput
@@ -23,7 +23,7 @@ from ..search.methods import threshold
 from ..search.outputs import check_outputs, finish
 from ..sky.frames import Floats, icrs_to_galactic, lonlat_to_vector, separation, vector_to_lonlat
 from ..sky.neighbours import floats
-from ..tasks.running import MAX_SEED, check_count, runner
+from ..tasks.running import MAX_SEED, runner
 from ..tasks.worker import generator
 from .searching import Repeat, counterparts, match_radius, pick, search_meta
 
@@ -142,8 +142,8 @@ def bootstrap(
     """
     min_ts = threshold(method, min_ts)
     check_nside(nside)
-    check_count("seed", seed, 0, MAX_SEED)
-    check_count("resamples", resamples, 2, MAX_RESAMPLES)
+    check_range("seed", seed, 0, MAX_SEED)
+    check_range("resamples", resamples, 2, MAX_RESAMPLES)
     min_fraction = _least_fraction(min_fraction, min_share)
     check_outputs(photons, overwrite, output=output)
     with (

@@ -13,8 +13,8 @@ from ..datasets.dataset import Dataset
 from ..datasets.field import check_nside
 from ..datasets.opening import open_dataset, open_index
 from ..datasets.options import EXPOSURE_OPTIONS, DatasetOptions
-from ..errors import InputError
-from ..indexing.options import inherit
+from ..errors import InputError, check_range
+from ..indexing.options import inherited_options
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike, check_output
 from ..io.healpix_maps import check_map_output
@@ -29,7 +29,7 @@ from ..search.methods import threshold
 from ..search.outputs import check_outputs
 from ..sky.frames import icrs_to_galactic
 from ..sky.neighbours import nearest
-from ..tasks.running import MAX_SEED, Runner, check_count, runner
+from ..tasks.running import MAX_SEED, Runner, runner
 from ..tasks.worker import generator
 from ..variability.search import FlareSearch
 from . import placing
@@ -168,8 +168,8 @@ def inject(
         flaring, nside = Flaring.of(duty, flare_length, window, max_p, nside, options.get("tmin")), None
     min_ts = threshold(method, min_ts)
     check_nside(nside)
-    check_count("seed", seed, 0, MAX_SEED)
-    check_count("rounds", 1 if rounds is None else rounds, 1, MAX_ROUNDS)
+    check_range("seed", seed, 0, MAX_SEED)
+    check_range("rounds", 1 if rounds is None else rounds, 1, MAX_ROUNDS)
     population = _population(flux, counts, index, grid)
     brightness = population.flux or population.counts
     has_curve = brightness is None or len(set(brightness.values) - {0}) > 1
@@ -250,7 +250,7 @@ def _population(flux: ValuesInput, counts: ValuesInput, index: ValuesInput, grid
     if flux is not None and counts is not None:
         raise InputError("give --flux or --counts, not both")
     if grid is not None:
-        check_count("grid", grid, *placing.GRID_RANGE)
+        check_range("grid", grid, *placing.GRID_RANGE)
         if grid & (grid - 1):
             raise InputError(f"--grid must be a power of two, not {grid}")
 
@@ -287,12 +287,8 @@ def _set_up(
 
 
 def _has_exposure(photons: PhotonInput, options: DatasetOptions) -> bool:
-    given = photons[0] if isinstance(photons, list | tuple) and len(photons) == 1 else photons
-    files = [
-        *inherit(given, spacecraft=options.get("spacecraft")),
-        *(options.get(name) for name in EXPOSURE_OPTIONS),
-    ]
-    return any(file is not None for file in files)
+    given = (options.get(name) for name in ("spacecraft", *EXPOSURE_OPTIONS))
+    return "spacecraft" in inherited_options(photons) or any(files is not None for files in given)
 
 
 def _table(results: list[Arrays], maps: FieldMaps) -> Table:

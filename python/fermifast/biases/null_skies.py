@@ -11,7 +11,7 @@ from astropy.table import Table
 from ..datasets.field import check_nside
 from ..datasets.opening import open_dataset
 from ..datasets.options import MODEL_OPTIONS, DatasetOptions
-from ..errors import InputError
+from ..errors import InputError, check_range
 from ..indexing.tree import Arrays, Sky, build_tree
 from ..io.atomic import PathLike
 from ..io.inputs import PhotonInput, RegionInput, TableInput
@@ -21,7 +21,7 @@ from ..search import deep
 from ..search.columns import column
 from ..search.methods import note_older_search, threshold
 from ..search.outputs import check_distinct, check_outputs
-from ..tasks.running import MAX_SEED, check_count, runner
+from ..tasks.running import MAX_SEED, runner
 from ..tasks.worker import generator
 from . import false_alarms
 from .observation import Observation, cell_of, observe
@@ -137,8 +137,8 @@ def null(
     """
     min_ts = threshold(method, min_ts)
     check_nside(nside)
-    check_count("seed", seed, 0, MAX_SEED)
-    check_count("skies", skies, 1, MAX_SKIES)
+    check_range("seed", seed, 0, MAX_SEED)
+    check_range("skies", skies, 1, MAX_SKIES)
     if annotated is not None and catalog is None:
         raise InputError("--annotated needs --catalog")
     if str(output).lower().endswith(".reg"):

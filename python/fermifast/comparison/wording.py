@@ -1,9 +1,9 @@
 """A comparison's summary in words and rows of text, the same for the terminal and the report."""
 
 from dataclasses import dataclass
-from typing import Any
 
-Record = dict[str, Any]
+from .summary import Record
+
 NOTHING = "-"
 
 

@@ -18,7 +18,19 @@ from ..io.times import DAY_S, met_to_iso, met_to_mjd
 from ..sky.frames import Floats
 from ..sky.region import ALL_SKY
 from ._projections import view_of
-from ._style import BLUE, GREEN, GREY, NIGHT, ORANGE, RED, Figure, plain, plain_log_ticks, say_empty
+from ._style import (
+    BLUE,
+    GREEN,
+    GREY,
+    NIGHT,
+    ORANGE,
+    RED,
+    Figure,
+    night_legend,
+    plain,
+    plain_log_ticks,
+    say_empty,
+)
 
 COLUMNS = ("ts", "tstart", "tstop", "mjd_start", "mjd_stop", "p_global", "flags")
 CURVE_COLUMNS = ("curve", "curve_err", "rate")
@@ -76,13 +88,7 @@ def flare_sky(flares: TableInput) -> Figure:
     )
     bar.ax.ticklabel_format(useOffset=False)
     if len(sources):
-        look: dict[str, Any] = {
-            "facecolor": NIGHT,
-            "edgecolor": NIGHT,
-            "framealpha": 1,
-            "labelcolor": "white",
-        }
-        figure.legend(loc="outside lower center", ncols=4, fontsize=9, **look)
+        night_legend(figure)
     else:
         say_empty(axes, "No flare")
     return figure

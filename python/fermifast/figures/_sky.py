@@ -15,7 +15,7 @@ from ..io.inputs import CatalogInput
 from ..sky.region import ALL_SKY, Region, parse_region
 from ._cutouts import open_ts_map
 from ._projections import FieldView, WholeSky, view_of
-from ._style import MATCHED, NIGHT, REFERENCE, SKY_COLOURS, UNMATCHED, Figure, plain
+from ._style import MATCHED, REFERENCE, SKY_COLOURS, UNMATCHED, Figure, night_legend, plain
 
 LEAST_TOP, GREATEST_TOP = 5.0, 12.0  # √TS at the bright end of the colour scale
 PIXEL_DEGREES = 58.6  # the side of a HEALPix pixel, times NSIDE
@@ -112,13 +112,7 @@ def draw_sky(
         )
     mark(sources, sources.is_hole, 0.8 * size, "holes", edgecolors="#ff7ad9", marker="v", **ring)
     if axes.get_legend_handles_labels()[0]:
-        look: dict[str, Any] = {
-            "facecolor": NIGHT,
-            "edgecolor": NIGHT,
-            "framealpha": 1,
-            "labelcolor": "white",
-        }
-        for handle in figure.legend(loc="outside lower center", ncols=4, fontsize=9, **look).legend_handles:
+        for handle in night_legend(figure).legend_handles:
             handle.set(sizes=[36], linewidth=1)  # type: ignore[union-attr]
     return figure
 

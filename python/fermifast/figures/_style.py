@@ -5,6 +5,7 @@ import warnings
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as _Figure
+from matplotlib.legend import Legend
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 # From Okabe and Ito's palette, which colour-blind readers can tell apart.
@@ -19,6 +20,19 @@ class Figure(_Figure):
 
     def _repr_png_(self) -> bytes:
         return png(self)
+
+
+def night_legend(figure: _Figure) -> Legend:
+    """A legend below a dark sky, in its colours."""
+    return figure.legend(
+        loc="outside lower center",
+        ncols=4,
+        fontsize=9,
+        facecolor=NIGHT,
+        edgecolor=NIGHT,
+        framealpha=1,
+        labelcolor="white",
+    )
 
 
 def png(figure: _Figure, dpi: int = 130) -> bytes:

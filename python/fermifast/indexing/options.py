@@ -6,11 +6,12 @@ from typing import Any, TypedDict
 from ..io.atomic import PathLike
 from ..io.inputs import EnergyInput, FilesInput, IntervalsInput, PhaseInput, RegionInput, TimeInput
 from ..photons.dataset import Selection
+from ..photons.sources import each_input
 from ..response.loading import Response, load_response
 
 
-class PhotonOptions(TypedDict, total=False):
-    """See `fermifast.Index`."""
+class SelectionOptions(TypedDict, total=False):
+    """The cuts and the response. See `fermifast.Index`."""
 
     emin: EnergyInput | None
     emax: EnergyInput | None
@@ -27,16 +28,21 @@ class PhotonOptions(TypedDict, total=False):
     irf: str | None
     caldb: PathLike | None
     psf_types: str | None
+
+
+class PhotonOptions(SelectionOptions, total=False):
+    """Those, and what a tree needs."""
+
     containment: float | None
 
 
 RESPONSE_OPTIONS = ("irf", "caldb", "psf_types", "containment")
 
 
-def inherit(photons: object, **given: Any) -> list[Any]:
-    """The values of these options, with those that an `Index` was built with in place of None."""
-    built = getattr(getattr(photons, "_dataset", None), "options", {})
-    return [built.get(name) if value is None else value for name, value in given.items()]
+def inherited_options(photons: object) -> dict[str, Any]:
+    """The response options and spacecraft files that an `Index` was built with; none for other photons."""
+    inputs = each_input(photons)
+    return dict(inputs[0]._dataset.options) if len(inputs) == 1 and hasattr(inputs[0], "_dataset") else {}
 
 
 def choose_response(selection: Selection, options: Mapping[str, Any], psf_types: str) -> Response:
@@ -50,10 +56,12 @@ def choose_response(selection: Selection, options: Mapping[str, Any], psf_types:
     )
 
 
-def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_options(
+    options: Mapping[str, Any], known: type = PhotonOptions
+) -> tuple[dict[str, Any], dict[str, Any]]:
     """The options that were set: those that select photons, and those that choose the response."""
     for name in options:
-        if name not in PhotonOptions.__annotations__:
+        if name not in known.__annotations__:
             raise TypeError(f"unexpected keyword argument {name!r}")
     chosen = {name: value for name, value in options.items() if value is not None}
     return chosen, {name: chosen.pop(name) for name in RESPONSE_OPTIONS if name in chosen}

@@ -10,13 +10,12 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from ..runtime import notice, progress
+from ..sky.frames import Floats
 from .atomic import PathLike
 from .file_lists import FITS_NAME, expand
 from .fits_rows import PIECE_BYTES, BinaryTable, find_tables, first_extension, open_stream
 from .subspace import time_reference
 from .times import MAX_MET_S
-
-Floats = NDArray[np.float64]
 
 COLUMNS = {
     "start": "START",

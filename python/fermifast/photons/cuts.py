@@ -88,6 +88,7 @@ class Cuts:
 
 def parse_options(**given: Any) -> Options:
     """Check the options, so that a slip is reported before any file is read."""
+    given = dict.fromkeys(Options.__annotations__) | given
     parsers: dict[str, Any] = {
         "emin": parse_energy,
         "emax": parse_energy,

@@ -13,7 +13,6 @@ from ..io.photon_source import PhotonSource
 from ..io.saved_index import REQUIRED_COLUMNS
 from ..io.times import DAY_S
 from ..runtime import notice
-from ..sky.region import Region
 from . import event_selection, gti
 from .cuts import Cuts, decide_cuts, parse_options
 from .dataset import Photons, Selection
@@ -46,20 +45,9 @@ class Reading:
 def read_photons(
     photons: Any,
     *,
-    emin: object = None,
-    emax: object = None,
-    tmin: object = None,
-    tmax: object = None,
-    zmax: object = None,
-    evclass: object = None,
-    evtype: object = None,
-    coverage: str | Region | None = None,
-    spacecraft: Any = None,
-    data_quality: str | None = None,
-    phase: object = None,
-    gti: object = None,
     keep: Iterable[str] = (),
     reserve: int = INDEX_BYTES_PER_PHOTON,
+    **cuts: Any,
 ) -> Photons:
     """Read, cut and join photons, counting each once.
 
@@ -68,8 +56,8 @@ def read_photons(
     photons
         One or a list of: FT1 files, folders, ``@lists``, saved indexes, CSV or ECSV files, astropy tables,
         dictionaries of arrays, and `Photons`.
-    emin, emax, tmin, tmax, zmax, evclass, evtype, coverage, spacecraft, data_quality, phase, gti
-        The cuts, as on the command line. The inputs' headers give the defaults.
+    **cuts
+        As for `fermifast.Index`. The inputs' headers give the defaults.
     keep
         Optional columns, among ``time``, ``zenith``, ``event_class``, ``identity``, ``phase`` and ``row``.
         One that some input lacks is left out, except that ``identity`` falls back on the row's number. A
@@ -77,15 +65,11 @@ def read_photons(
     reserve
         The bytes per photon that later steps will need. A job that cannot fit is refused before it is read.
     """
-    options = {"emin": emin, "emax": emax, "tmin": tmin, "tmax": tmax, "zmax": zmax, "coverage": coverage}
-    options |= {"data_quality": data_quality, "phase": phase, "gti": gti}
-    return read(
-        photons, keep, reserve, evclass=evclass, evtype=evtype, spacecraft=spacecraft, **options
-    ).photons
+    return read(photons, keep, reserve, **cuts).photons
 
 
 def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Reading:
-    """As `read_photons`, with every cut named, and with the account kept."""
+    """As `read_photons`, with the account kept."""
     keep = set(keep)
     if unknown := keep - {*OPTIONAL_COLUMNS, *REQUIRED_COLUMNS, "row"}:
         raise ValueError(f"no such photon columns: {sorted(unknown)}")

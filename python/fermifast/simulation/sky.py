@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from .._core import __version__
-from ..errors import InputError
+from ..errors import InputError, check_range
 from ..io.atomic import PathLike, atomic_output, check_output
 from ..io.energies import parse_energy
 from ..io.exposure_tables import check_exposure_output, write_exposure
@@ -155,15 +155,15 @@ def simulate(
         weeks = WEEKS_OTHERWISE if photons is None else WEEKS_FOR_A_COUNT
     background = glow if background is None else background
     clump_seed = next((one for one in (background_seed, glow_seed) if one is not None), seed)
-    _check_range("photons", 1 if photons is None else photons, 1, MAX_PHOTONS)
-    _check_range("weeks", weeks, 1, MAX_WEEKS)
-    _check_range("seed", seed, 0, 2**63 - 1)
-    _check_range("glow-seed" if background_seed is None else "background-seed", clump_seed, 0, 2**63 - 1)
-    _check_range("flares", flares, 0, MAX_SOURCES)
-    _check_range("flare-photons", flare_photons, 1, 1_000_000)
-    _check_range("uneven", uneven, 1, 100, Real)
-    _check_range("uneven-sky", uneven_sky, 1, 100, Real)
-    _check_range("variable", variable, 0, 1, Real)
+    check_range("photons", 1 if photons is None else photons, 1, MAX_PHOTONS)
+    check_range("weeks", weeks, 1, MAX_WEEKS)
+    check_range("seed", seed, 0, 2**63 - 1)
+    check_range("glow-seed" if background_seed is None else "background-seed", clump_seed, 0, 2**63 - 1)
+    check_range("flares", flares, 0, MAX_SOURCES)
+    check_range("flare-photons", flare_photons, 1, 1_000_000)
+    check_range("uneven", uneven, 1, 100, Real)
+    check_range("uneven-sky", uneven_sky, 1, 100, Real)
+    check_range("variable", variable, 0, 1, Real)
     _check_background(background, isotropic, gas=gas, dust_model=dust_model, true_background=true_background)
     band, field = _band(emin, emax), parse_region(ALL_SKY if region is None else region)
     flare_seconds = parse_duration(flare_length)
@@ -245,13 +245,6 @@ def simulate(
         return sky
 
 
-def _check_range(option: str, value: Any, low: int, high: int, kind: type = Integral) -> None:
-    is_number = isinstance(value, kind)
-    if not (is_number and low <= value <= high):
-        what = "a whole number" if kind is Integral else "a number"
-        raise InputError(f"--{option} must be {what} from {low} to {high:,}, not {value}")
-
-
 def _check_background(background: str, isotropic: PathLike | None, **galactic: PathLike | None) -> None:
     if background not in BACKGROUNDS:
         raise InputError(f"--background (or --glow) must be full, isotropic or none, not {background}")
@@ -308,6 +301,6 @@ def _choose_sources(
     elif isinstance(sources, str) and sources.isdecimal():
         sources = int(sources)
     if isinstance(sources, Real):
-        _check_range("sources", sources, 0, MAX_SOURCES)
+        check_range("sources", sources, 0, MAX_SOURCES)
         return population(rng, int(sources))  # type: ignore[call-overload]
     return read_sources(sources, *band, extended, templates)

@@ -6,7 +6,6 @@ from collections.abc import Callable, Generator, Iterator, Mapping, Sequence
 from concurrent.futures import BrokenExecutor, Executor, ThreadPoolExecutor, as_completed
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
@@ -22,12 +21,6 @@ from .packing import fingerprint, pack, start_fingerprint
 from .worker import Job
 
 MAX_SEED = 2**63 - 1
-
-
-def check_count(option: str, value: Any, low: int, high: int) -> None:
-    """Refuse what is not a whole number in a range."""
-    if isinstance(value, bool) or not (isinstance(value, Integral) and low <= int(value) <= high):
-        raise InputError(f"--{option} must be a whole number from {low} to {high:,}, not {value}")
 
 
 class Runner:
