@@ -9,7 +9,7 @@ from typing import Any
 # Text in backticks is a command to type, and an option stands alone, unlike dashes in a file's name.
 _OPTION = re.compile(
     r"`[^`]*`|(?<![^\s(])--(?P<name>[a-z][a-z-]*)(?![\w/-]|\.\w)"
-    r"(?: (?P<choice>deep|flat|fb|psf)\b(?![\w./-]))?"
+    r"(?: (?P<choice>deep|flat|fb|psf|full|none|transient)\b(?![\w./-]))?"
 )
 _FLAGS = {"append", "blocks", "holes", "overlap", "overwrite", "unmatched", "weekly"}
 _on_command_line = False

@@ -40,7 +40,7 @@ def test_the_smallest_loss_is_reported(make, read):
     ft2 = make.ft2(edges[:-1], edges[1:], DATA_QUAL=[1, -1, 1])
     path = make.ft1(make.events(span=1e6), gti=edges[[0, -1]])
     assert "as bad 0.5 s" in read(path, spacecraft=ft2).notices
-    with pytest.raises(InputError, match="`data_quality` transient"):
+    with pytest.raises(InputError, match='`data_quality="transient"`'):
         read(path, spacecraft=ft2, tmin=edges[1], tmax=edges[2])
     with pytest.raises(InputError, match="must be good, transient or all"):
         read(path, spacecraft=ft2, data_quality="best")

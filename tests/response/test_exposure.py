@@ -71,7 +71,7 @@ def test_exposure_of_other_photons_is_refused(data):
         (crab / "ft1.fits.gz", {"spacecraft": nova / "SC00.fits.gz"}, "leaves no good time"),
         (nova / "ft1-psf0.fits", {"ltcube": crab / "ltcube.fits.gz"}, "of good time from 2008"),
         (nova / "ft1-psf0.fits", {"exposure": nova / "exposure-psf3.fits.gz"}, "is for PSF3 only"),
-        (crab / "ft1.fits.gz", {"exposure": crab / "ltcube.fits.gz"}, "goes with --ltcube"),
+        (crab / "ft1.fits.gz", {"exposure": crab / "ltcube.fits.gz"}, "goes with `ltcube`"),
     ):
         with pytest.raises(InputError, match=cause):
             fermifast.detect(photons, quiet=True, **given)

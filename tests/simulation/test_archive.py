@@ -298,11 +298,11 @@ def test_an_unusable_gas_map_is_refused(tmp_path, values, cards, cause):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"gas": "gas.fits", "glow": "isotropic"}, "--gas needs --background full"),
-        ({"dust_model": "dust.fits", "background": "none"}, "--dust-model needs"),
+        ({"gas": "gas.fits", "glow": "isotropic"}, '`gas` needs `background="full"`'),
+        ({"dust_model": "dust.fits", "background": "none"}, "`dust_model` needs"),
         ({"dust_model": "dust.txt"}, "end its name in .fits"),
         ({"dust_model": "a.fits", "true_background": "a.fits"}, "a file of their own"),
-        ({"uneven_sky": 0.3}, "--uneven-sky must be"),
+        ({"uneven_sky": 0.3}, "`uneven_sky` must be"),
     ],
 )
 def test_options_that_cannot_work_are_refused(options, cause):

@@ -153,12 +153,12 @@ def test_no_flare_is_an_empty_table_in_every_format(field, tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({}, "give --window"),
+        ({}, "give `window`"),
         ({"window": "7 fortnights"}, "not a duration"),
         ({"window": "1yr"}, "no other time to compare"),
         ({"window": "1s"}, "too short"),
-        ({"window": "7d", "max_p": 1}, "--max-p"),
-        ({"window": "7d", "nside": 32}, "--nside"),
+        ({"window": "7d", "max_p": 1}, "`max_p`"),
+        ({"window": "7d", "nside": 32}, "`nside`"),
         ({"intervals": [(1, 2)]}, "none overlaps"),
     ],
 )

@@ -92,9 +92,9 @@ def test_the_command_writes_the_table_and_the_plot(cli, field, tmp_path):
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({}, "give --bin"),
+        ({}, "give `bin`"),
         ({"bin": "-1d"}, "not a duration"),
-        ({"bin": "7d", "false_alarm": 0.1}, "needs --blocks"),
+        ({"bin": "7d", "false_alarm": 0.1}, "needs `blocks=True`"),
         ({"blocks": True, "false_alarm": 2}, "between 0 and 1"),
         ({"blocks": True, "bin": "60s"}, "at most"),
         ({"bin": "7d", "intervals": [(1, 2)]}, "does not go with"),
