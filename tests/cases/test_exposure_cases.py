@@ -55,6 +55,7 @@ def test_a_constant_burst_is_flat_when_the_time_cut_falls_inside_rows(data, cli,
     curve = Table.read(output)
     assert len(curve) == 8 and ((curve["flux"] > 5.5e-3) & (curve["flux"] < 9e-3)).all()
     assert curve["variability_p"][0] > 0.05
+    assert curve["n_source"].sum() == pytest.approx(len(new), rel=0.025)
     np.testing.assert_allclose(curve["exposure_share"], 1 / 8, rtol=0.05)
 
 

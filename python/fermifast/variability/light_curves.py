@@ -38,6 +38,9 @@ DEFAULT_FALSE_ALARM = 0.05
 ROUGH_ERROR = 0.3
 # A bin with a lower TS is flagged as an upper limit.
 DETECTED_TS = 4.0
+# A source with this fraction of all the photons gets the full fit: the quick one leaves part of it in the
+# background.
+DOMINANT_FRACTION = 0.75
 
 
 def lightcurve(
@@ -104,6 +107,9 @@ def lightcurve(
             )
         fit = deep.fit_sky(dataset, quick=True)
         measured = fit.probe(ra, dec, bands=False)
+        if (measured.arrays()["counts"].sum(axis=1) > DOMINANT_FRACTION * len(dataset)).any():
+            fit = deep.fit_sky(dataset)
+            measured = fit.probe(ra, dec, bands=False)
         with reporting("fitting the bins") as report:
             curves = windows_of(fit, [cuts], exposure_in_time(fit)).curves(
                 fit, measured, false_alarm, thread_count(), report
