@@ -26,17 +26,18 @@ _state: ContextVar[_State | None] = ContextVar("fermifast", default=None)
 
 
 @contextmanager
-def running(threads: int | None = None, quiet: bool = False) -> Iterator[list[str]]:
+def running(threads: int | None = None, quiet: bool = False, apart: bool = False) -> Iterator[list[str]]:
     """Set the thread count and silence for a block, and yield the list that collects its notices.
 
-    A nested block inherits what it does not set, and shares the list.
+    A nested block inherits what it does not set, and shares the list unless it is `apart`.
     """
     if threads is not None and not (isinstance(threads, Integral) and 1 <= threads <= MAX_THREADS):
         raise InputError(f"--threads must be a whole number from 1 to {MAX_THREADS}, not {threads}")
     outer = _state.get() or _State()
-    token = _state.set(_State(threads or outer.threads, quiet or outer.quiet, outer.notices))
+    notices = [] if apart else outer.notices
+    token = _state.set(_State(threads or outer.threads, quiet or outer.quiet, notices))
     try:
-        yield outer.notices
+        yield notices
     finally:
         _state.reset(token)
 

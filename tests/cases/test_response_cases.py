@@ -45,6 +45,15 @@ def test_detect_notices_an_isotropic_file_of_one_type(data):
     assert "iso_" not in notices([front, back])
 
 
+def test_slices_repeat_the_notice_of_their_searches(data, cli, tmp_path):
+    diffuse, output = data / "diffuse", tmp_path / "slices.fits"
+    options = ["--diffuse", diffuse / "gll_iem_v07-crab.fits.gz", "--isotropic", diffuse / FRONT]
+    options += ["--window", "12h", "--emin", "3GeV", "-o", output]
+    status, _, said = cli("slices", data / "photons/crab-pass8/ft1.fits.gz", *options)
+    assert status == 0 and said.count("is for FRONT, but") == 1
+    assert str(Table.read(output).meta["NOTICES"]).count("is for FRONT, but") == 1
+
+
 @pytest.fixture
 def fold(data, tmp_path):
     """The isotropic photons in three bands, and the notices. A name with no real file gets the whole one."""

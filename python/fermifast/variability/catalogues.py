@@ -1,5 +1,6 @@
 """`slices`: a catalogue of each slice of time, from one index."""
 
+from collections import Counter
 from collections.abc import Mapping
 from concurrent.futures import Executor
 from dataclasses import dataclass
@@ -18,7 +19,7 @@ from ..io.inputs import IntervalsInput, PhotonInput, RegionInput, TimeInput, Win
 from ..io.spacecraft import read_spacecraft
 from ..io.times import parse_duration
 from ..photons import gti as good_time
-from ..runtime import notice, running
+from ..runtime import notice, notices_meta, running
 from ..search.columns import column
 from ..search.detection import detect
 from ..search.methods import threshold
@@ -34,6 +35,8 @@ MAX_SLICES = 100_000
 LEAST_PHOTONS = 3
 # A task's result holds each column's unit and description under the column's name and this suffix.
 _ABOUT = ":about"
+# It holds the slice's notices under this name. The run repeats so many, the commonest first.
+_NOTICES, _MOST_NOTICES = ":notices", 20
 
 
 @dataclass(frozen=True)
@@ -54,12 +57,14 @@ class _Catalogues:
         dataset, (start, stop) = self.dataset, self.spans[number]
         # A photon on the border belongs to the later slice.
         stop = stop if stop >= dataset.gti[-1, 1] else np.nextafter(stop, start)
-        table = detect(dataset, tmin=start, tmax=stop, quiet=True, **options, **self.arguments)
+        with running(apart=True) as notices:
+            table = detect(dataset, tmin=start, tmax=stop, quiet=True, **options, **self.arguments)
         about = {
             name + _ABOUT: np.array([str(table[name].unit or ""), table[name].description or ""])
             for name in table.colnames
         }
-        return {name: np.asarray(table[name]) for name in table.colnames} | about
+        columns = {name: np.asarray(table[name]) for name in table.colnames}
+        return columns | about | {_NOTICES: np.array(notices, str)}
 
 
 def slices(
@@ -141,7 +146,9 @@ def slices(
             "no_edges": no_edges,
         }
         job = _Catalogues(dataset, spans[numbers], arguments)
-        table = _joined(tasks.run(job, len(numbers), "searching the slices"), numbers, spans)
+        results = tasks.run(job, len(numbers), "searching the slices")
+        _repeat_notices(results)
+        table = _joined(results, numbers, spans)
         table.meta = dataset.meta() | meta
         return finish(table, output, overwrite)
 
@@ -175,11 +182,23 @@ def _worth_a_search(dataset: Dataset, spans: Floats) -> np.ndarray:
     return numbers
 
 
+def _repeat_notices(results: list[Result]) -> None:
+    """Tasks are quiet, and may run on other machines."""
+    counts = Counter(str(text) for result in results for text in result.get(_NOTICES, ()))
+    # A slice's search knows the inputs by another name.
+    given = {text.rpartition(": ")[2] for text in notices_meta().get("NOTICES", ())}
+    counts = Counter({text: n for text, n in counts.items() if text.rpartition(": ")[2] not in given})
+    for text, count in counts.most_common(_MOST_NOTICES):
+        notice(text if count == len(results) else f"in {count:,} of {len(results):,} slices: {text}")
+    if len(counts) > _MOST_NOTICES:
+        notice(f"single slices have {len(counts) - _MOST_NOTICES:,} more notices, which `detect` would show")
+
+
 def _joined(results: list[Result], numbers: np.ndarray, spans: Floats) -> Table:
     which = np.repeat(numbers, [len(result["ra"]) for result in results])
     table = Table({"slice": column(which, "The slice's number, from 0")})
     add_times(table, *spans[which].T)
-    for name in (name for name in results[0] if not name.endswith(_ABOUT)):
+    for name in (name for name in results[0] if not name.endswith((_ABOUT, _NOTICES))):
         unit, description = results[0][name + _ABOUT].tolist()
         values = np.concatenate([result[name] for result in results])
         table[name] = Column(values, unit=unit or None, description=description)
