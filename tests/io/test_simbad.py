@@ -37,6 +37,7 @@ def test_a_list_with_its_preamble(tmp_path, delimiter):
     table, notices = read(tmp_path, LIST.replace("|", delimiter))
     np.testing.assert_allclose(np.c_[table["ra"], table["dec"]], PLACES, atol=1e-5)
     assert list(table[name_column(table)]) == ["M 1", "IC 443", "[AB99] 7", "GRB 1", "GRB 2"]
+    assert list(table["n_bib"][:2]) == [6000, 1000]
     np.testing.assert_array_equal(table["Mag R"][:2], [np.nan, 12.5])
     assert len(notices) == 1 and "left out 1 of 6" in notices[0]
 

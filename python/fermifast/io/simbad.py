@@ -97,7 +97,8 @@ def _read_list(lines: list[str], header: int, delimiter: str, label: str) -> Tab
 def _table(names: list[str], rows: list[list[str]]) -> Table:
     table, mark = Table(), decimal_mark([cell for row in rows[:300] for cell in row])
     for position, given in enumerate(names):
-        name = {"#": "number", "": f"col{position + 1}"}.get(given, given)
+        # FITS readers warn of a name such as "#bib".
+        name = {"#": "number", "": f"col{position + 1}"}.get(given, re.sub("^#", "n_", given))
         while name in table.colnames:
             name += f"_{position + 1}"
         cells = ["" if row[position] == "~" else " ".join(row[position].split()) for row in rows]
