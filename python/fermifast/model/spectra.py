@@ -34,9 +34,9 @@ def ln_shape(x: ArrayLike, index: ArrayLike, beta: ArrayLike, exp_index: ArrayLi
 def integrate(function: Callable[[Floats], Floats], emin: ArrayLike, emax: ArrayLike) -> Floats:
     """The integral of a smooth function of energy. It is called with the energies along a new last axis."""
     low = np.asarray(emin, float)[..., None]
-    high = np.where(np.isposinf(emax), np.maximum(HIGHEST_ENERGY, emin), emax)[..., None]
+    high = np.where(np.equal(emax, np.inf), np.maximum(HIGHEST_ENERGY, emin), emax)[..., None]
     if not np.all((low > 0) & (high >= low)):
-        raise InputError(f"a flux needs 0 < emin <= emax, not {emin} and {emax}")
+        raise InputError(f"a flux needs 0 < emin <= emax, not {emin!s} and {emax!s}")
     half_span = np.log(high / low) / 2
     energies = low * np.exp(half_span * (_NODES + 1))
     return (function(energies) * energies * half_span) @ _WEIGHTS

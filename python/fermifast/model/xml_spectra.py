@@ -95,14 +95,14 @@ def nearest(dnde: Floats) -> Spectrum:
     weights = values / values.max() * energies**1.5
     pivot = np.exp(np.average(np.log(energies), weights=weights))
     x, root = np.log(energies / pivot), np.sqrt(weights / weights.sum())
-    fits = []
+    fits: list[tuple[float, int, str, Floats, float]] = []
     for kind, b in [("pl", 0.0), ("lp", 0.0), *(("plec", b / 6) for b in range(1, 13))]:
         design = np.stack([np.ones_like(x), -x, ln_shape(x, 0, float(kind != "pl"), b)], axis=1)
         numbers = np.linalg.lstsq(design * root[:, None], np.log(values) * root)[0]
         if kind != "plec" or numbers[2] > 0:
             misfit = np.linalg.norm((design @ numbers - np.log(values)) * root)
             # Misfits within 0.1% tie, and the simpler spectrum wins.
-            fits.append((round(misfit, 3), len(fits), kind, numbers, b))
+            fits.append((round(float(misfit), 3), len(fits), kind, numbers, b))
     *_, kind, (_, index, beta), b = min(fits)
     shape = _spectrum(kind, 1.0, index, pivot, 0.0 if kind == "pl" else beta, b)
     return replace(
