@@ -78,7 +78,7 @@ def assert_bins_agree(found, wanted, record):
     assert seen.any()
     np.testing.assert_allclose(found[seen], wanted[seen], rtol=0.01)
     np.testing.assert_allclose(found[~seen], 0, atol=1e-9 * wanted.sum())
-    record("error", abs(found[seen] / wanted[seen] - 1).max())
+    record("error", float(abs(found[seen] / wanted[seen] - 1).max()))
 
 
 def check_random_cases(area, seeds, record):
