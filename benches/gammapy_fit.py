@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import astropy.units as u
 import click
@@ -111,7 +111,7 @@ def read_dispersion(path: Path) -> EDispKernel:
     edges = np.append(table["ENERG_LO"], table["ENERG_HI"][-1])
     matrix = np.array(list(table["MATRIX"]), float)
     shifts = np.arange(EXTRA_BINS, 0, -1)
-    matrix = np.vstack([*(np.pad(matrix[0, shift:], (0, shift)) for shift in shifts), matrix])
+    matrix = np.vstack([*(np.pad(matrix[0, shift:], (0, int(shift))) for shift in shifts), matrix])
     true = np.append(edges[0] * (edges[0] / edges[1]) ** shifts, edges)
     axes = [
         MapAxis.from_energy_edges(true * u.MeV, name="energy_true"),
@@ -167,7 +167,8 @@ def read_dataset(files: Files, event_type: str, mask: Map) -> tuple[MapDataset, 
     galactic = Map.from_geom(fine, data=read_cube(files.diffuse, fine) * weights)
     galactic = galactic.convolve(dataset.psf.get_psf_kernel(fine))
     # The isotropic spectrum is given in measured energy.
-    uniform = power_law_between(*np.loadtxt(files.isotropic(event_type))[:, :2].T, energies)
+    table = np.loadtxt(files.isotropic(event_type))
+    uniform = power_law_between(table[:, 0], table[:, 1], energies)
     isotropic = (uniform[:, None, None] * weights)[EXTRA_BINS:]
     backgrounds = {
         "galactic": np.tensordot(dispersion.pdf_matrix, galactic.data, (0, 0)),
@@ -243,7 +244,8 @@ def fit_with_gammapy(files: Files, pixel: float) -> tuple[dict[str, Flux], str]:
 
 
 def fit_with_fermifast(files: Files) -> dict[str, float]:
-    table: Table = fermifast.fit(
+    fit: Any = fermifast.fit
+    table: Table = fit(
         [files.of_type("ft1", event_type) for event_type in EVENT_TYPES],
         known=files.catalog,
         templates=files.templates,
