@@ -13,7 +13,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import astropy.units as u
 import click
@@ -22,7 +22,6 @@ import iminuit  # noqa: F401  (gammapy would import it while it is timed)
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from astropy.table import Table
 from astropy.wcs import WCS, FITSFixedWarning
 from gammapy.datasets import Datasets, MapDataset
 from gammapy.irf import EDispKernel, EDispKernelMap, PSFMap
@@ -244,8 +243,7 @@ def fit_with_gammapy(files: Files, pixel: float) -> tuple[dict[str, Flux], str]:
 
 
 def fit_with_fermifast(files: Files) -> dict[str, float]:
-    fit: Any = fermifast.fit
-    table: Table = fit(
+    table = fermifast.fit(
         [files.of_type("ft1", event_type) for event_type in EVENT_TYPES],
         known=files.catalog,
         templates=files.templates,

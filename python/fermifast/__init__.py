@@ -30,6 +30,7 @@ if _TYPE_CHECKING:
     from .photon_index import index as index
     from .reporting.building import report as report
     from .search.detection import detect as detect
+    from .search.fitting import fit as fit
     from .search.probing import probe as probe
     from .search.probing import weights as weights
     from .simulation.sky import simulate as simulate
@@ -56,6 +57,7 @@ _HOMES = {
     "exposure": "exposure_map",
     "fetch": "download.fetching",
     "figures": "figures",
+    "fit": "search.fitting",
     "flares": "variability.flaring",
     "index": "photon_index",
     "info": "summary",

@@ -92,19 +92,3 @@ def test_the_start_reaches_workers_and_nested_calls(index, tmp_path, origin):
         for copy in (pickle.loads(tasks.pack(dataset)), open_dataset(dataset, dataset.inherited_options)):
             assert (copy.start_origin, copy.dispersion) == (origin, False)
             assert [source.name for source in copy.start] == [source.name for source in MODEL]
-
-
-@pytest.mark.parametrize("option", [{"known": MODEL}, {"model": MODEL}, {"no_dispersion": True}])
-@pytest.mark.parametrize(
-    ("command", "options"),
-    [
-        *((name, {}) for name in ("detect", "inject", "bootstrap", "null")),
-        *((name, {"target": "150,30"}) for name in ("probe", "weights")),
-        *((name, {"window": "50w"}) for name in ("flares", "slices")),
-        ("lightcurve", {"target": "150,30", "bin": "50w"}),
-        ("null", {"method": "flat"}),
-    ],
-)
-def test_no_command_ignores_what_the_fit_cannot_use(index, command, options, option):
-    with pytest.raises(InputError, match="is not supported"):
-        getattr(fermifast, command)(index, quiet=True, **options, **option)

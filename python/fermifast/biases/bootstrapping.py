@@ -145,12 +145,14 @@ def bootstrap(
     check_range("seed", seed, 0, MAX_SEED)
     check_range("resamples", resamples, 2, MAX_RESAMPLES)
     min_fraction = _least_fraction(min_fraction, min_share)
-    check_outputs(photons, overwrite, output=output)
+    check_outputs(photons, overwrite, output=output, save_model=options.get("save_model"))
     with (
         running(threads, quiet),
         runner(executor, scheduler, checkpoint, output, overwrite, threads) as tasks,
     ):
-        dataset = open_dataset(photons, options, method=method, region=region, no_edges=no_edges)
+        dataset = open_dataset(
+            photons, options, method=method, region=region, no_edges=no_edges, overwrite=overwrite
+        )
         meta = search_meta(dataset, method, min_ts, nside) | {"COMMAND": "bootstrap", "SEED": int(seed)}
         search = Repeat.begin(tasks, dataset, meta)
         real = tasks.once(lambda: _catalogue(search), "catalogue")

@@ -24,9 +24,9 @@ from ..io.tables import write_table
 from ..photons.dataset import Photons
 from ..runtime import notice, notices_meta, running, status
 from ..search.columns import column
-from ..search.deep_table import FLUX
 from ..search.methods import threshold
 from ..search.outputs import check_outputs
+from ..search.spectra import FLUX
 from ..sky.frames import icrs_to_galactic
 from ..sky.neighbours import nearest
 from ..tasks.running import MAX_SEED, Runner, runner
@@ -178,6 +178,7 @@ def inject(
     check_outputs(
         photons,
         overwrite,
+        save_model=options.get("save_model"),
         output=output,
         selection=(selection, check_selection_output),
         map=(map, check_map_output),
@@ -203,6 +204,7 @@ def inject(
             photons,
             options,
             method=method,
+            overwrite=overwrite,
             region=region,
             no_edges=no_edges,
             keep=() if first_sky is None else ("time",),

@@ -66,7 +66,7 @@ class Skies:
         if not len(photons["ra"]):
             return {}
         sky = Sky(search.dataset.psf, (build_tree(search.dataset.psf, photons),))
-        rows, _ = search.anew(sky, photons["energy"])
+        rows, _ = search.anew(sky, photons["energy"], with_known=False)
         return {name: np.array(rows[name]) for name in PEAK_COLUMNS if name in rows.colnames}
 
 
@@ -143,7 +143,14 @@ def null(
         raise InputError("--annotated needs --catalog")
     if str(output).lower().endswith(".reg"):
         raise InputError(f"{output}: the counts have no positions to draw; --peaks can be a .reg file")
-    check_outputs(photons, overwrite, output=output, peaks=peaks, annotated=annotated)
+    check_outputs(
+        photons,
+        overwrite,
+        save_model=options.get("save_model"),
+        output=output,
+        peaks=peaks,
+        annotated=annotated,
+    )
     check_distinct({"--output": output, "--peaks": peaks}, [catalog])
     rows, label = None if catalog is None else read_table(catalog), table_label(catalog, "catalog")
     if rows is not None and not ("ts" in rows.colnames and "METHOD" in rows.meta):
@@ -154,7 +161,13 @@ def null(
         runner(executor, scheduler, checkpoint, output or peaks or annotated, overwrite, threads) as tasks,
     ):
         dataset = open_dataset(
-            photons, options, method=method, region=region, no_edges=no_edges, flat_takes=MODEL_OPTIONS
+            photons,
+            options,
+            method=method,
+            region=region,
+            no_edges=no_edges,
+            flat_takes=MODEL_OPTIONS,
+            overwrite=overwrite,
         )
         meta = search_meta(dataset, method, min_ts, nside) | {"COMMAND": "null", "SEED": int(seed)}
         if rows is not None:

@@ -8,6 +8,7 @@ from astropy.table import Table
 from ..errors import InputError
 from ..indexing.tree import Arrays
 from ..response.drawing import bin_energies, draw_photons, fold
+from ..search.folding import dispersion_gain
 from ..sky.frames import Floats, lonlat_to_vector, separation, vector_to_lonlat
 from ..tasks.worker import generator
 from . import placing
@@ -57,7 +58,7 @@ class Rounds:
         return sources, emit(rng, observation, sources, exposure, {"source": owner})
 
     def choose(self, rng: np.random.Generator, observation: Observation) -> tuple[Arrays, Floats | None]:
-        """Positions and indices, and the exposure there. Places that an exposure map misses get no source."""
+        """Positions and indices, and their exposure in measured energy. Places with none get no source."""
         field, maps = self.search.dataset.field, self.maps
         anchor = placing.somewhere(rng, field, maps.nside, maps.arrays["pixels"])
         ra, dec = placing.place(rng, field, self.population.grid, anchor)
@@ -66,7 +67,10 @@ class Rounds:
             exposure = observation.dataset.exposure.at(ra, dec, bin_energies(observation.edges))
             seen = exposure.sum(axis=(1, 2)) > 0
             ra, dec, exposure = ra[seen], dec[seen], exposure[seen]
-        return {"ra": ra, "dec": dec, "index": self.population.index.draw(rng, len(ra))}, exposure
+        index = self.population.index.draw(rng, len(ra))
+        if exposure is not None:
+            exposure = exposure * dispersion_gain(observation.dataset, observation.edges, index)
+        return {"ra": ra, "dec": dec, "index": index}, exposure
 
     def threshold(self, sources: Arrays) -> Floats:
         """About the photons that each source needs."""

@@ -16,6 +16,7 @@ from ..runtime import thread_count
 from ..search import deep, flat
 from ..search.deep_table import catalogue
 from ..search.methods import default_nside, search_settings
+from ..search.saving import save_model
 from ..sky.frames import Floats
 from ..sky.neighbours import Rows, floats, nearest, one_to_one, take
 from ..tasks.running import Runner
@@ -59,6 +60,8 @@ class Repeat:
             fit = tasks.fit_sky(dataset.within(None))
         elif method == "deep":
             fit = tasks.fit_sky(dataset, min_ts, nside)
+        if fit is not None:
+            save_model(fit)
         return cls(dataset, method, min_ts, nside, fit)
 
     def real(self) -> Table:
@@ -68,12 +71,12 @@ class Repeat:
         assert self.fit is not None
         return catalogue(self.fit, self.min_ts)
 
-    def anew(self, sky: Sky, energy: np.ndarray) -> tuple[Table, deep.Fit | None]:
+    def anew(self, sky: Sky, energy: np.ndarray, with_known: bool = True) -> tuple[Table, deep.Fit | None]:
         """A whole search of other photons, from the beginning."""
         if self.method == "flat":
             return self._scanned(sky), None
         assert self.fit is not None
-        fit = self.fit.anew(self.dataset, sky, energy, self.min_ts, self.nside)
+        fit = self.fit.anew(self.dataset, sky, energy, self.min_ts, self.nside, with_known)
         return catalogue(fit, self.min_ts), fit
 
     def near(self, added: Arrays, ra: Floats, dec: Floats) -> Table:

@@ -14,8 +14,8 @@ from ..io.healpix_maps import write_map
 from ..io.inputs import RegionInput, TableInput
 from ..io.times import parse_duration
 from ..search.columns import column
-from ..search.deep_table import FLUX
 from ..search.methods import note_older_search
+from ..search.spectra import FLUX
 from ..sky.frames import Floats, icrs_to_galactic
 from ..sky.region import parse_region
 from .curve import Features, fit_curve, height, ln_counts_at

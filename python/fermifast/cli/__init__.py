@@ -15,6 +15,7 @@ from ..errors import InputError, command_line
 COMMANDS = (
     "demo",
     "detect",
+    "fit",
     "probe",
     "weights",
     "flares",

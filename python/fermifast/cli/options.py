@@ -131,6 +131,7 @@ model = _group(
         help="Their spatial templates. Default: the fetched ones, $LATEXTDIR, or the catalogue's folder.",
     ),
     click.option("--model", metavar="FILE", help="Start from a saved sky, in place of --known."),
+    click.option("--save-model", metavar="FILE", help="Save the fitted sky, for --model."),
     click.option("--no-dispersion", is_flag=True, help="Leave out energy dispersion."),
 )
 dataset = _group(cuts, response, containment, exposure, model)

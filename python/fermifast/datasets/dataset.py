@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -38,6 +38,13 @@ WALK_MARGIN = 3.0
 MODEL_MARGIN = 3.0
 
 
+class Saving(NamedTuple):
+    """Where the fitted sky is to be saved."""
+
+    path: PathLike
+    overwrite: bool
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
     """Photons in tree order, their response and exposure, and the models to start from. See `open_dataset`.
@@ -49,7 +56,7 @@ class Dataset:
     options
         The response options and spacecraft files that the user chose, which later calls inherit.
     model_options
-        Those of `ModelOptions` that were set, as they were given.
+        Those of `ModelOptions` that were set, as they were given, but for ``save_model``.
     start
         The sky that ``known`` or ``model`` names; `start_origin` says which.
     targets
@@ -70,6 +77,7 @@ class Dataset:
     notices: tuple[str, ...] = ()
     model_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     start: SkyModel | None = None
+    saving: Saving | None = None
     targets: Targets | None = None
     region: Region = ALL_SKY
     no_edges: bool = False

@@ -10,15 +10,16 @@ from ..indexing.tree import DEFAULT_CONTAINMENT, build_tree, median_radius, prep
 from ..indexing.validation import with_checked_tree
 from ..io.inputs import PhotonInput, RegionInput
 from ..io.saved_index import SavedIndex, is_saved_index, open_saved
-from ..model.sky_model import SkyModel
+from ..model.sky_model import SkyModel, check_model_output
 from ..photons.dataset import Photons
 from ..photons.limits import INDEX_BYTES_PER_PHOTON
 from ..photons.reading import OPTIONAL_COLUMNS, read_photons
 from ..photons.sources import each_input
 from ..response.loading import Response
 from ..runtime import notice, running, status, unrecorded
-from .dataset import TREE_ARRAYS, Dataset, tree_key
+from .dataset import TREE_ARRAYS, Dataset, Saving, tree_key
 from .options import MODEL_OPTIONS, check_method, model_options, origin_of
+from .starting import diffuse_options
 from .targets import PositionInput, TargetInput, read_targets
 
 # What the model of `deep` adds to the index.
@@ -37,6 +38,7 @@ def open_dataset(
     keep: Iterable[str] = (),
     needs_times: bool = False,
     flat_takes: Collection[str] = (),
+    overwrite: bool = False,
 ) -> Dataset:
     """What every command starts with. The small files are read first, so that a bad one fails at once.
 
@@ -48,11 +50,17 @@ def open_dataset(
         The optional columns that the command uses, and whether photons without times are refused.
     flat_takes
         The model's options that the command can use even with ``flat``. The others are refused there.
+    overwrite
+        Whether ``save_model`` may replace a file.
     """
     check_method(method, {name: options.get(name) for name in MODEL_OPTIONS if name not in flat_takes})
     given = model_options(options)
-    origin = origin_of(given)
+    origin, saving = origin_of(given), None
+    if "save_model" in given:
+        saving = Saving(given.pop("save_model"), overwrite)
+        check_model_output(*saving)
     start = None if origin is None else SkyModel.read(given[origin], templates=given.get("templates"))
+    given |= diffuse_options(start, given)
     targets = read_targets(positions, target, start)
     cuts = {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
     keep = {*keep, "time"} if needs_times else keep
@@ -63,7 +71,10 @@ def open_dataset(
         raise InputError(f"{files}: there is no column of arrival times, which a study of variability needs")
     if targets is not None:
         targets.check_covered(index.selection.coverage)
-    return replace(index, model_options=given, start=start, targets=targets, no_edges=no_edges).within(region)
+    dataset = replace(
+        index, model_options=given, start=start, saving=saving, targets=targets, no_edges=no_edges
+    )
+    return dataset.within(region)
 
 
 def open_index(

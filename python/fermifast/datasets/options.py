@@ -22,6 +22,7 @@ class ModelOptions(TypedDict, total=False):
     known: TableInput | SkyModel | None
     templates: PathLike | None
     model: PathLike | SkyModel | None
+    save_model: PathLike | None
     no_dispersion: bool
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from ..errors import InputError
-from ..io.atomic import PathLike, atomic_output
+from ..io.atomic import PathLike, atomic_output, check_output
 from ..runtime import running
 from ..sky.names import name_key
 from ..sky.region import Region, parse_region
@@ -170,10 +170,7 @@ class SkyModel:
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the whole model, with its templates, as one file that `read` takes."""
-        if Path(path).suffix.lower() == ".xml":
-            raise InputError(
-                f"{path}: a saved model is not XML; give another suffix, and export it afterwards"
-            )
+        check_model_output(path, overwrite)
         with atomic_output(path, overwrite) as scratch:
             saved.write(scratch, self.sources, self.background, self.meta)
 
@@ -190,6 +187,13 @@ class SkyModel:
             raise ImportError(f"to_gammapy needs `pip install 'fermifast[gammapy]'` ({error})") from error
         with running():
             return convert(exportable(self))
+
+
+def check_model_output(path: PathLike, overwrite: bool) -> None:
+    """Refuse a file that `SkyModel.save` would not write."""
+    if Path(path).suffix.lower() == ".xml":
+        raise InputError(f"{path}: a saved model is not XML; give another suffix, and export it afterwards")
+    check_output(path, overwrite)
 
 
 _COLUMNS: tuple[tuple[str, Any, type, str | None, str | None, str], ...] = (

@@ -29,7 +29,7 @@ def gaussian_fractions(beyond: Floats) -> Floats:
 
 
 def blur(image: np.ndarray, latitudes: Floats, fractions: Floats, glon: Floats, glat: Floats) -> np.ndarray:
-    """Convolve `image` (`latitudes`, `LONGITUDES`), and sample it as (`glat`, `glon`).
+    """Convolve `image` (`latitudes`, `LONGITUDES`) with each row of `fractions`, as (row, `glat`, `glon`).
 
     Where the image is NaN, the rest of the PSF stands in for it.
     """
@@ -44,22 +44,25 @@ def _blur(image: np.ndarray, latitudes: Floats, fractions: Floats, glon: Floats,
     from scipy import fft
 
     waves = fft.rfft(image.astype(np.float32), axis=1)
-    result = np.zeros((len(glat), waves.shape[1]), waves.dtype)
-    for fraction, sigma in zip(fractions[fractions > 0], SIGMAS_DEG[fractions > 0], strict=True):
+    result = np.zeros((len(fractions), len(glat), waves.shape[1]), waves.dtype)
+    is_used = fractions.any(axis=0)
+    for by_psf, sigma in zip(fractions.T[is_used].astype(np.float32), SIGMAS_DEG[is_used], strict=True):
         orders = min(int(_REACH_SIGMAS / np.radians(sigma)) + 1, waves.shape[1])
         for first in range(0, len(glat), _ROWS_AT_ONCE):
             rows = glat[first : first + _ROWS_AT_ONCE, None]
             reach = _REACH_SIGMAS * sigma
             near = slice(*np.searchsorted(latitudes, [rows.min() - reach, rows.max() + reach]))
             weights = np.exp(-0.5 * ((latitudes[near] - rows) / sigma) ** 2) * np.sqrt(_cos(latitudes[near]))
-            weights *= fraction / weights.sum(axis=1, keepdims=True)
+            weights /= weights.sum(axis=1, keepdims=True)
             mixed = (weights.astype(np.float32) @ waves[near, :orders].view(np.float32)).view(waves.dtype)
             width = (np.radians(sigma) / _cos(rows)).astype(np.float32)
             exponent = np.minimum(0.5 * (width * np.arange(orders, dtype=np.float32)) ** 2, 30)
-            result[first : first + _ROWS_AT_ONCE, :orders] += mixed * np.exp(-exponent)
-    rings = fft.irfft(result, len(LONGITUDES), axis=1)
+            result[:, first : first + _ROWS_AT_ONCE, :orders] += by_psf[:, None, None] * (
+                mixed * np.exp(-exponent)
+            )
+    rings = fft.irfft(result, len(LONGITUDES), axis=-1)
     left, right_fraction = np.divmod((glon - LONGITUDES[0]) / STEP_DEG, 1)
-    left_value, right_value = (rings[:, (left.astype(int) + step) % len(LONGITUDES)] for step in (0, 1))
+    left_value, right_value = (rings[..., (left.astype(int) + step) % len(LONGITUDES)] for step in (0, 1))
     return left_value + (right_value - left_value) * right_fraction.astype(np.float32)
 
 

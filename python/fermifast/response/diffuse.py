@@ -29,6 +29,8 @@ MOST_EXTRAPOLATED = 0.2
 # The exposure is smooth, and is sampled this coarsely.
 _EXPOSURE_STEP_DEG = 1.5
 _MOST_MARGIN_DEG = 30.0
+# A PSF with fewer of its photons beyond the model's own step blurs it too little for its width to matter.
+_LEAST_BLURRED = 0.3
 # The Galactic centre reaches 1e-4 photons/cm²/s/sr/MeV.
 _MOST_INTENSITY = 1.0
 # A band takes true energies up to this factor beyond its edges, if they reach it with this probability.
@@ -57,6 +59,7 @@ def fold_diffuse(
     exposure: Exposure | None = None,
     *,
     dispersion: bool = False,
+    sharpening: NDArray[np.float32] | None = None,
 ) -> NDArray[np.float32]:
     """The expected photons per steradian, as (band, latitude, longitude).
 
@@ -73,6 +76,8 @@ def fold_diffuse(
     dispersion
         Whether to disperse the Galactic model in energy, if the response has a dispersion. The isotropic
         spectra are in measured energy already.
+    sharpening
+        An array of the result's shape, to be filled with its relative change under a PSF of half the width.
 
     Returns
     -------
@@ -83,6 +88,8 @@ def fold_diffuse(
     edges = np.asarray(band_edges, dtype=float)
     bands = [_band(energy_grid(low, high), response) for low, high in pairwise(edges)]
     result = np.zeros((len(bands), len(lat), len(lon)), np.float32)
+    if sharpening is not None:
+        sharpening[:] = 0
     if isotropic is not None and (spectra := load_isotropic(isotropic, selection, response)):
         result += _isotropic(spectra, bands, response)[:, None, None]
     if diffuse is not None:
@@ -91,7 +98,9 @@ def fold_diffuse(
             true_bands = [_dispersed_band(*ends, response, response.dispersion) for ends in pairwise(edges)]
         with open_fits(diffuse, _WHAT) as hdus:
             cube = find_cube(hdus, str(diffuse), _WHAT, piecemeal=True)
-            _add_galactic(result, cube, lon, lat, true_bands, selection, response)
+            _add_galactic(result, sharpening, cube, lon, lat, true_bands, selection, response)
+    if sharpening is not None:
+        sharpening /= np.where(result > 0, result, np.nan)
     if exposure is not None:
         _scale_by_livetime(result, exposure, lon, lat, bands, response)
     return result
@@ -146,6 +155,7 @@ def _isotropic(spectra: list[IsotropicSpectrum], bands: list[_Band], response: R
 
 def _add_galactic(
     result: np.ndarray,
+    changes: np.ndarray | None,
     cube: Cube,
     lon: Floats,
     lat: Floats,
@@ -181,16 +191,23 @@ def _add_galactic(
     chords = 2 * np.sin(np.radians(RADII_DEG) / 2)
     kinds = np.arange(len(response.types))[:, None, None]
     with progress("Folding the diffuse model", len(bands)) as bar:
-        for expected, band in zip(result, bands, strict=True):
+        for number, (expected, band) in enumerate(zip(result, bands, strict=True)):
             spectrum, values = planes.integrate(band)
             if _within(cube.label, cube.energies, band, spectrum):
                 counts = (band.acceptance * spectrum)[:, :, None] + np.finfo(float).tiny
-                beyond = (counts * response.psf.outside(chords, band.energies[:, None], kinds)).sum(
-                    axis=(0, 1)
+                outside = (
+                    response.psf.outside(chords * k, band.energies[:, None], kinds) for k in (1, 2, 0.5)
                 )
-                image = resampled(values)
-                blurred = blur(image, latitudes, gaussian_fractions(beyond / counts.sum()), lon, lat)
-                expected += np.where(np.isfinite(image[nearest]), blurred, np.nan)
+                beyond = [(counts * fraction).sum(axis=(0, 1)) / counts.sum() for fraction in outside]
+                is_wide = changes is not None and beyond[0][0] > _LEAST_BLURRED
+                image, psfs = (
+                    resampled(values),
+                    np.array([*map(gaussian_fractions, beyond[: 3 if is_wide else 1])]),
+                )
+                blurred = blur(image, latitudes, psfs, lon, lat)
+                expected += np.where(np.isfinite(image[nearest]), blurred[0], np.nan)
+                if changes is not None and is_wide:
+                    changes[number] = (blurred[1] - blurred[2]) / 2
             else:
                 expected[:] = np.nan
             bar.update()

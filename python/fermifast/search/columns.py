@@ -47,9 +47,15 @@ def source_table(
 
 
 def name_rows(table: Table) -> Table:
-    """Put the column ``name`` first."""
-    names = source_names(np.asarray(table["ra"]), np.asarray(table["dec"]))
-    table.add_column(column(names, "Name, from the position"), name="name", index=0)
+    """Put the column ``name`` first. Rows that have none are named from their positions."""
+    given = np.asarray(table.columns.pop("name", np.full(len(table), "")), str)
+    names, is_unnamed = given.astype(object), given == ""
+    names[is_unnamed] = source_names(*(np.asarray(table[name])[is_unnamed] for name in ("ra", "dec")))
+    table.add_column(
+        column(names.astype(str), "Name, from the position unless it is a known source's"),
+        name="name",
+        index=0,
+    )
     return table
 
 

@@ -1,6 +1,5 @@
-"""The fitted sky of a dataset. Every call to the core's `Model` is here."""
+"""The fitted sky of a dataset. Every call that fits or measures the core's `Model` is here."""
 
-import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -9,12 +8,14 @@ import numpy as np
 from .. import _core
 from ..datasets.dataset import Dataset
 from ..datasets.field import Field
+from ..datasets.starting import saved_fit
 from ..errors import InputError
 from ..indexing.tree import Arrays, Sky, build_tree
 from ..runtime import reporting, thread_count
 from ..sky.frames import Floats
-from ..sky.region import ALL_SKY
 from .flat import SkyMap
+from .folding import Folding
+from .known import Freedom, Known, known_sources
 
 if TYPE_CHECKING:
     from ..response.exposure import Exposure
@@ -24,11 +25,8 @@ DEFAULT_MIN_TS = 25.0
 LOWEST_MIN_TS = 9.0
 # The finest grid that is scanned. Its pixels (3.4') suit the sharpest photons.
 DEFAULT_NSIDE = 1024
-BINS_PER_DECADE = 8
 # Bins to one band of the reported spectrum.
 BAND_BINS = 4
-# The exposure's shape in energy changes slowly across the sky.
-EXPOSURE_NSIDE = 16
 # Fewer photons are quick enough to fit one by one.
 MERGE_FROM = 300_000
 # Up to this many targets, a quick fit searches for their faint neighbours too.
@@ -46,7 +44,7 @@ def fit_sky(
 ) -> "Fit":
     """The diffuse background and the sources of the dataset's field, or of the sky around its targets.
 
-    Every command gets its fitted sky here.
+    Known sources are fitted first, and a saved model is not searched again.
 
     Parameters
     ----------
@@ -56,6 +54,10 @@ def fit_sky(
         Leave out the blind search for faint sources away from the targets, which takes most of the time.
     """
     fit = Fit.empty(dataset.around_targets(), merge)
+    if dataset.start_origin == "model":
+        if not fit.is_fitted:
+            fit.fit_known()
+        return fit
     if quick:
         assert dataset.targets is not None
         fit.search_at(*dataset.targets.places, min_ts, nside)
@@ -71,8 +73,10 @@ class Fit:
     ----------
     sky
         The photons that the model holds: the dataset's own, or merged, resampled or added ones.
-    edges
-        Those of the energy bins, in MeV.
+    known
+        The sources that the model started from, if any.
+    is_fitted
+        Whether it came whole from a saved model.
     rounds
         The rounds that the search took.
     with_fluxes
@@ -86,38 +90,77 @@ class Fit:
     dataset: Dataset
     sky: Sky
     model: _core.Model
-    edges: Floats
+    folding: Folding
+    known: Known | None
+    is_fitted: bool = False
     rounds: int = 0
     with_fluxes: bool = True
     added_times: tuple[Floats, ...] = ()
     saved: Arrays | None = None
 
     @classmethod
-    def empty(cls, dataset: Dataset, merge: bool = False) -> "Fit":
-        """A model with no sources, whose background is not yet fitted."""
-        _refuse_unsupported(dataset)
-        selection, field, exposure = dataset.selection, dataset.field, dataset.exposure
-        bins = max(1, math.ceil(BINS_PER_DECADE * math.log10(selection.emax / selection.emin) - 1e-6))
-        edges = np.geomspace(selection.emin, selection.emax, bins + 1)
-        sky, shape = dataset.sky(), _exposure_shape(dataset, bin_centres(edges))
-        sky, energy = (merge and _merged(dataset, edges)) or (sky, dataset.column("energy"))
-        model = _core.Model(
-            sky, [energy], edges[0], edges[-1], shape, field.coverage, field.edges, thread_count()
-        )
-        if (diffuse := dataset.model_options.get("diffuse")) is not None:
-            from ..response.diffuse import fold_diffuse
+    def empty(
+        cls, dataset: Dataset, merge: bool = False, freedom: Freedom | None = None, refits: bool = False
+    ) -> "Fit":
+        """A model that holds what the dataset starts from, and is fitted only if that was.
 
-            isotropic = dataset.model_options.get("isotropic")
-            template = fold_diffuse(
-                diffuse, isotropic, *model.glow_axes(), selection, dataset.response, exposure
-            )
-            model.set_template(np.ascontiguousarray(template, np.float32))
-        return cls(dataset, sky, model, edges)
+        A saved fit needs its diffuse model only if `refits` says that its background will be estimated again.
+        """
+        folding, field, threads = Folding.of(dataset), dataset.field, thread_count()
+        saved = saved_fit(dataset)
+        sky, energy = (merge and _merged(dataset, folding.edges)) or (dataset.sky(), dataset.column("energy"))
+        model = _core.Model(
+            sky, [energy], folding, folding.exposure_shape(), field.coverage, field.edges, threads
+        )
+        fit = cls(dataset, sky, model, folding, None)
+        fit = fit if dataset.start is None else fit._started(saved, freedom)
+        if refits or not fit.is_fitted:
+            fit._set_diffuse()
+        return fit
+
+    def _set_diffuse(self) -> None:
+        dataset = self.dataset
+        if (diffuse := dataset.model_options.get("diffuse")) is None:
+            return
+        from ..response.diffuse import fold_diffuse
+
+        isotropic, (glon, glat, bands) = dataset.model_options.get("isotropic"), self.model.background_axes()
+        seen_by = dataset.selection, dataset.response, dataset.exposure
+        sharpening = np.empty((len(bands) - 1, len(glat), len(glon)), np.float32)
+        template = fold_diffuse(
+            diffuse,
+            isotropic,
+            glon,
+            glat,
+            bands,
+            *seen_by,
+            dispersion=dataset.dispersion,
+            sharpening=sharpening,
+        )
+        self.model.set_template(np.ascontiguousarray(template, np.float32), sharpening)
+
+    def _started(self, saved: Arrays | None, freedom: Freedom | None) -> "Fit":
+        """A saved fit returns whole, or only its background if other sources are to be free."""
+        model, threads = self.model, thread_count()
+        try:
+            known = None if saved is None else Known.restored(self.dataset, saved)
+            if saved is not None and freedom is None and not (known and known.holds_a_target):
+                if known is not None:
+                    model.set_known(self.sky, known, threads)
+                _core.restore_model(model, self.sky, saved["background"], saved["sources"], threads)
+                return replace(self, known=known, is_fitted=True)
+            if saved is not None:
+                model.restore_background(saved["background"], threads)
+        except (InputError, LookupError, TypeError) as error:
+            raise InputError(f"{self.dataset.meta()['MODEL']}: its saved fit is damaged: {error}") from None
+        known = known_sources(self.folding, model, freedom)
+        model.set_known(self.sky, known, threads)
+        return replace(self, known=known)
 
     @classmethod
     def restored(cls, dataset: Dataset, state: Arrays) -> "Fit":
         """The fit whose `state` this is."""
-        fit = cls.empty(dataset)
+        fit = cls.empty(dataset, refits=True)
         _core.restore_model(fit.model, fit.sky, state["background"], state["sources"], thread_count())
         return replace(fit, saved=state)
 
@@ -139,13 +182,13 @@ class Fit:
         return [self.dataset.column("time"), *self.added_times]
 
     @property
-    def pivot(self) -> float:
-        """The energy at which spectra are normalised, in MeV."""
-        return self.model.pivot
+    def edges(self) -> Floats:
+        """Those of the energy bins, in MeV."""
+        return self.folding.edges
 
     @property
     def energies(self) -> Floats:
-        return bin_centres(self.edges)
+        return self.folding.energies
 
     @property
     def band_edges(self) -> Floats:
@@ -164,6 +207,11 @@ class Fit:
                 self.sky, self.field.region, nside, min_ts, extra_rounds, thread_count(), report
             )
 
+    def fit_known(self) -> None:
+        """Fit the known sources and the background, with no search."""
+        with reporting("fitting") as report:
+            self.model.fit_known(self.sky, thread_count(), report)
+
     def search_at(self, ra: Floats, dec: Floats, min_ts: float, nside: int) -> None:
         """Fit the background, the bright sources, and any sources at these positions."""
         covered = self.field.coverage.contains(ra, dec)
@@ -171,10 +219,12 @@ class Fit:
         with reporting("fitting the steady sky") as report:
             _core.search_at(self.model, self.sky, *where, nside, min_ts, rescan, thread_count(), report)
 
-    def anew(self, dataset: Dataset, sky: Sky, energy: np.ndarray, min_ts: float, nside: int) -> "Fit":
+    def anew(
+        self, dataset: Dataset, sky: Sky, energy: np.ndarray, min_ts: float, nside: int, with_known: bool
+    ) -> "Fit":
         """A whole search of other photons in the field of `dataset`, with this model's response."""
-        model = _core.blank_model(self.model, sky, [energy], thread_count())
-        fit = Fit(dataset, sky, model, self.edges, with_fluxes=False)
+        model = _core.blank_model(self.model, sky, [energy], with_known, thread_count())
+        fit = Fit(dataset, sky, model, self.folding, self.known, with_fluxes=False)
         return replace(fit, rounds=fit.search(min_ts, nside))
 
     def with_added(self, added: Arrays, ra: Floats, dec: Floats, min_ts: float, nside: int) -> "Fit":
@@ -186,7 +236,12 @@ class Fit:
             sky = self.sky.with_added(added)
             model = self.model.with_added(sky, added["energy"], thread_count())
             fit = Fit(
-                self.dataset, sky, model, self.edges, added_times=(added["time"],) if "time" in added else ()
+                self.dataset,
+                sky,
+                model,
+                self.folding,
+                self.known,
+                added_times=(added["time"],) if "time" in added else (),
             )
         else:
             fit = replace(Fit.restored(self.dataset, self.saved or self.state()), saved=None)
@@ -197,31 +252,34 @@ class Fit:
         """Have `measure` leave out the sources that are further from every one of these places."""
         _core.keep_near(self.model, ra, dec, radius)
 
-    def measure(self, min_ts: float) -> _core.Measurements:
+    def measure(self, min_ts: float) -> Arrays:
         """The model's sources above a TS."""
         with reporting("measuring") as report:
-            return self.model.measure(self.sky, min_ts, self.band_bins, thread_count(), report)
+            return self.model.measure(self.sky, min_ts, self.band_bins, thread_count(), report).arrays()
 
-    def probe(self, ra: Floats, dec: Floats, refine: bool = False, bands: bool = True) -> _core.Measurements:
-        """A source at each position."""
+    def probe(
+        self,
+        ra: Floats,
+        dec: Floats,
+        refine: bool = False,
+        bands: bool = True,
+        known: np.ndarray | None = None,
+    ) -> _core.Measurements:
+        """A source at each position. `known` holds the number of the known source that each is, or −1."""
+        numbers = np.full(len(ra), -1, np.int64) if known is None else known.astype(np.int64)
         with reporting("probing") as report:
-            return self.model.probe(self.sky, ra, dec, refine, self.band_bins * bands, thread_count(), report)
+            options = refine, self.band_bins * bands, thread_count(), report
+            return self.model.probe(self.sky, ra, dec, numbers, *options)
 
-    def weights(self, ra: Floats, dec: Floats) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Add a source at each position to the model, and give its photons' rows and probabilities."""
-        return list(self.model.adopt(self.sky, self.probe(ra, dec), thread_count()))
+    def probe_targets(self, refine: bool = False, bands: bool = True) -> _core.Measurements:
+        """A source at each of the dataset's targets."""
+        assert self.dataset.targets is not None
+        known = None if self.known is None else self.known.of_targets
+        return self.probe(*self.dataset.targets.places, refine, bands, known)
 
-    def fluxes(self, ra: Floats, dec: Floats, rates: Floats, counts: Floats) -> Floats | None:
-        """Photons/cm²/s by (source, energy bin), of spectra with these shapes and fitted photons.
-
-        None without an exposure; NaN where it is zero.
-        """
-        if self.exposure is None:
-            return None
-        exposure = self.exposure.at(ra, dec, self.energies).sum(axis=1) if len(ra) else rates
-        with np.errstate(divide="ignore", invalid="ignore"):
-            flux = rates * (counts.sum(axis=1) / (rates * exposure).sum(axis=1))[:, None]
-        return np.where(np.isfinite(flux), flux, np.nan)
+    def weights(self) -> list[tuple[np.ndarray, np.ndarray]]:
+        """Add a source at each target to the model, and give its photons' rows and probabilities."""
+        return list(self.model.adopt(self.sky, self.probe_targets(), thread_count()))
 
     def ts_map(self, nside: int) -> SkyMap:
         """The TS of a source of index 2 against the diffuse background alone."""
@@ -232,22 +290,11 @@ class Fit:
 
     def background(self, ra: Floats, dec: Floats) -> np.ndarray:
         """The diffuse background's photons per steradian, by (position, energy bin)."""
-        return self.model.glow(ra, dec, thread_count()).sum(axis=2)
+        return self.model.background(ra, dec, thread_count()).sum(axis=2)
 
     def draw_background(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """RA, Dec and channel of the photons of one sky that has this background and no sources."""
-        return _core.draw_glow(self.model, seed, thread_count())
-
-
-def _refuse_unsupported(dataset: Dataset) -> None:
-    """The core cannot start from given sources, and has no energy dispersion to leave out."""
-    for name in ("known", "model", "no_dispersion"):
-        if name in dataset.model_options:
-            raise InputError(f"--{name.replace('_', '-')} is not supported by this version's fit")
-
-
-def bin_centres(edges: Floats) -> Floats:
-    return np.sqrt(edges[:-1] * edges[1:])
+        return _core.draw_background(self.model, seed, thread_count())
 
 
 def _merged(dataset: Dataset, edges: Floats) -> tuple[Sky, np.ndarray] | None:
@@ -262,26 +309,3 @@ def _merged(dataset: Dataset, edges: Floats) -> tuple[Sky, np.ndarray] | None:
         return None
     tree = build_tree(dataset.psf, points)
     return Sky(dataset.psf, (tree,), counts=points["count"]), points["energy"]
-
-
-def _exposure_shape(dataset: Dataset, energies: Floats) -> np.ndarray:
-    """By (pixel, energy, kind), summing to 1 in each pixel. The last kind is for photons of unknown type."""
-    shape = dataset.response.area.mean(energies)[None]
-    if (exposure := dataset.exposure) is not None:
-        grid = _core.Grid(EXPOSURE_NSIDE, dataset.selection.coverage, ALL_SKY, 0.0)
-        pixels = grid.pixels()
-        ra, dec = grid.positions(pixels, 1).T
-        values = exposure.at(ra, dec, energies)
-        known = values.sum(axis=(1, 2)) > 0
-        # Beyond a map's sky, its own mean is a better guess than the survey's.
-        shape = np.repeat(
-            values[known].mean(axis=0)[None] if known.any() else shape, 12 * EXPOSURE_NSIDE**2, axis=0
-        )
-        shape[pixels[known]] = values[known]
-    untyped = 1 - np.count_nonzero(dataset.column("event_type") & sum(dataset.response.type_bits)) / len(
-        dataset
-    )
-    shape = np.concatenate([shape * (1 - untyped), shape.sum(axis=1, keepdims=True) * untyped], axis=1)
-    return np.ascontiguousarray(
-        (shape / shape.sum(axis=(1, 2), keepdims=True)).transpose(0, 2, 1), np.float32
-    )

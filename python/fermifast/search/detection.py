@@ -14,9 +14,10 @@ from ..io.inputs import PhotonInput, RegionInput, TableInput
 from ..runtime import running
 from . import deep, flat
 from .columns import by_falling_ts
-from .deep_table import catalogue, deep_meta
+from .deep_table import catalogue, deep_meta, mention_unconverged
 from .methods import default_nside, search_settings, threshold
 from .outputs import check_outputs, finish, write_background, write_ts_map
+from .saving import save_model
 
 
 def detect(
@@ -74,8 +75,8 @@ def detect(
         For ``deep``: the LAT team's background models, in place of the estimate from the photons.
     known, templates
         For ``deep``: sources to start from, as `SkyModel.read` takes them, and their templates' folder.
-    model
-        For ``deep``: a saved sky to start from, in place of `known`.
+    model, save_model
+        For ``deep``: a saved sky, which is fitted with no search; a file for the fitted sky.
     no_dispersion
         For ``deep``: leave out the energy dispersion.
     save_background
@@ -109,6 +110,7 @@ def detect(
         photons,
         overwrite,
         output=output,
+        save_model=options.get("save_model"),
         map=(map, check_map_output),
         save_background=(save_background, check_map_output),
     )
@@ -119,7 +121,9 @@ def detect(
 
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
-        dataset = open_dataset(photons, options, method=method, region=region, no_edges=no_edges)
+        dataset = open_dataset(
+            photons, options, method=method, region=region, no_edges=no_edges, overwrite=overwrite
+        )
         field = dataset.field
         grid = nside or default_nside(method, field)
         if alarms is not None:
@@ -130,7 +134,9 @@ def detect(
             table = flat.catalogue(dataset.sky(), field, found, min_ts, holes, not no_refine)
         else:
             fit = deep.fit_sky(dataset, min_ts, grid, extra_rounds=max(extra_rounds, 0), merge=True)
-            table = catalogue(fit, min_ts)
+            measured = fit.measure(min_ts)
+            table = catalogue(fit, min_ts, measured)
+            mention_unconverged(table)
             meta |= {"ROUNDS": fit.rounds} | deep_meta(fit)
             if map is not None:
                 found = fit.ts_map(nside or flat.default_nside(field))
@@ -141,6 +147,8 @@ def detect(
         if match is not None:
             table = add_counterparts(table, match)
         finish(table, output, overwrite)
+        if method == "deep":
+            save_model(fit, measured)
         if map is not None:
             write_ts_map(map, found, field, table.meta, overwrite)
         if save_background is not None:

@@ -1,5 +1,6 @@
 """Checking a command's outputs, and writing its table, the TS map and the background."""
 
+import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import write_map
 from ..io.tables import check_table_output, write_table
+from ..model.sky_model import check_model_output
 from ..runtime import notices_meta, thread_count
 from ..sky.region import ALL_SKY
 from .deep import Fit
@@ -44,6 +46,8 @@ def check_outputs(
 
     Each is a table's path under its option's name, or another kind of file's path with its own check.
     """
+    if isinstance(model := outputs.get("save_model"), str | os.PathLike):
+        outputs["save_model"] = (model, check_model_output)
     pairs = {
         f"--{name.replace('_', '-')}": one if isinstance(one, tuple) else (one, check_table_output)
         for name, one in outputs.items()
@@ -60,6 +64,13 @@ def finish(table: Table, output: PathLike | None, overwrite: bool) -> Table:
     if output is not None:
         write_table(table, output, overwrite)
     return table
+
+
+def blank_outside(table: Table, outside: np.ndarray) -> None:
+    """Beyond the field only wings are seen, which give no reliable flux or limit."""
+    for name in table.colnames:
+        if name.startswith(("n_source", "flux", "energy_flux", "band_flux", "dnde", "index")):
+            table[name][outside] = np.nan
 
 
 def write_ts_map(

@@ -19,8 +19,9 @@ from ..photons.sources import each_input
 from ..runtime import notices_meta, running
 from . import deep, flat
 from .columns import column, pass_through, source_names
-from .deep_table import deep_meta, deep_table
-from .outputs import check_distinct, check_outputs, finish
+from .deep_table import deep_meta, deep_table, mention_unconverged
+from .outputs import blank_outside, check_distinct, check_outputs, finish
+from .saving import save_model
 
 # Each source adds a column to the copy of an FT1 file, and a FITS table holds 999.
 MAX_WEIGHT_COLUMNS = 900
@@ -43,7 +44,7 @@ def probe(
     """Measure a source at each of the given positions.
 
     With ``deep``, the other sources around are found first and held in the model. Where a position has a
-    TS under 9 its index is fixed at 2; every row has 95% upper limits.
+    TS under 4 its spectrum is the known one, or of index 2; every row has 95% upper limits.
 
     Parameters
     ----------
@@ -68,10 +69,16 @@ def probe(
     >>> limit = rows["flux_ul"][0]
     """
     check_wanted(positions, target)
-    check_outputs(photons, overwrite, output=output)
+    check_outputs(photons, overwrite, output=output, save_model=options.get("save_model"))
     with running(threads, quiet):
         dataset = open_dataset(
-            photons, options, method=method, no_edges=no_edges, positions=positions, target=target
+            photons,
+            options,
+            method=method,
+            no_edges=no_edges,
+            positions=positions,
+            target=target,
+            overwrite=overwrite,
         )
         assert dataset.targets is not None
         (ra, dec), meta = dataset.targets.places, {"METHOD": method}
@@ -80,9 +87,11 @@ def probe(
             table = flat.probe(sky, dataset.field, ra, dec, refine)
         else:
             fit = deep.fit_sky(dataset, merge=True)
-            table = deep_table(fit, fit.probe(ra, dec, refine), with_limits=True)
+            table = deep_table(fit, fit.probe_targets(refine).arrays(), with_limits=True)
+            mention_unconverged(table)
+            save_model(fit)
             meta |= deep_meta(fit)
-            _blank_outside(table, ~dataset.selection.coverage.contains(ra, dec))
+            blank_outside(table, ~dataset.selection.coverage.contains(ra, dec))
             if not refine:
                 table["ra"][:], table["dec"][:] = ra, dec
         table = pass_through(table, dataset.targets.table)
@@ -125,10 +134,15 @@ def weights(
     files = each_input(photons)
     check_wanted(positions, target)
     if output is not None:
-        _check_copy(files, output, overwrite)
+        _check_copy(files, output, options.get("save_model"), overwrite)
     with running(threads, quiet):
         dataset = open_dataset(
-            photons, options, positions=positions, target=target, keep=("identity", "time", "row")
+            photons,
+            options,
+            positions=positions,
+            target=target,
+            keep=("identity", "time", "row"),
+            overwrite=overwrite,
         )
         assert dataset.targets is not None
         names = _column_names(dataset.targets)
@@ -136,7 +150,9 @@ def weights(
             raise InputError(
                 f"{output}: can hold the weights of {MAX_WEIGHT_COLUMNS} sources, not {len(names):,}"
             )
-        pairs = deep.fit_sky(dataset).weights(*dataset.targets.places)
+        fit = deep.fit_sky(dataset)
+        save_model(fit)
+        pairs = fit.weights()
         rows, values = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
         source = np.repeat(np.arange(len(pairs)), [len(part) for part, _ in pairs])
         table = Table({"source": column(source, "Row of the positions")})
@@ -158,13 +174,6 @@ def weights(
     return table
 
 
-def _blank_outside(table: Table, outside: np.ndarray) -> None:
-    """Beyond the field only wings are seen, which give no reliable flux or limit."""
-    for name in table.colnames:
-        if name.startswith(("n_source", "flux", "energy_flux", "band_flux", "index")):
-            table[name][outside] = np.nan
-
-
 def _column_names(targets: Targets) -> list[str]:
     """The sources' names without spaces, as the Fermitools write them for pulsar timing."""
     names, fallback = targets.names, source_names(*targets.places)
@@ -174,13 +183,13 @@ def _column_names(targets: Targets) -> list[str]:
     return [name if upper.index(upper[k]) == k else f"{name}_{k + 1}" for k, name in enumerate(plain)]
 
 
-def _check_copy(files: Sequence[object], output: PathLike, overwrite: bool) -> None:
+def _check_copy(files: Sequence[object], output: PathLike, model: PathLike | None, overwrite: bool) -> None:
     from pathlib import Path
 
     from ..io.fits_rows import is_fits
 
     check_output(output, overwrite)
-    check_distinct({"--output": output}, files)
+    check_distinct({"--output": output, "--save-model": model}, files)
     if len(files) != 1 or not isinstance(files[0], str | Path):
         raise InputError(f"{output}: is a copy of one FT1 file, so give exactly one as the photons")
     if Path(files[0]).exists() and not (Path(files[0]).is_file() and is_fits(Path(files[0]))):

@@ -24,6 +24,7 @@ from ..search.columns import column
 from ..search.detection import detect
 from ..search.methods import threshold
 from ..search.outputs import check_outputs, finish
+from ..search.saving import save_model
 from ..sky.frames import Floats
 from ..tasks.checkpoint import Result
 from ..tasks.running import runner
@@ -122,14 +123,20 @@ def slices(
             raise InputError(f"--{name} holds all the time and not a slice's; give --spacecraft for fluxes")
     check_nside(nside)
     seconds, min_ts = None if window is None else parse_duration(window), threshold(method, min_ts)
-    check_outputs(photons, overwrite, output=output)
+    check_outputs(photons, overwrite, save_model=options.get("save_model"), output=output)
     with (
         running(threads, quiet),
         runner(executor, scheduler, checkpoint, output, overwrite, threads) as tasks,
     ):
         listed = None if intervals is None else slicing.read_intervals(intervals)
         dataset = open_dataset(
-            photons, options, method=method, region=region, no_edges=no_edges, needs_times=True
+            photons,
+            options,
+            method=method,
+            region=region,
+            no_edges=no_edges,
+            needs_times=True,
+            overwrite=overwrite,
         )
         spans = _spans(dataset, seconds, listed, overlap, options.get("tmin"))
         numbers = _worth_a_search(dataset, spans)
@@ -138,6 +145,8 @@ def slices(
             {} if nside is None else {"NSIDE": nside}
         )
         tasks.begin(dataset, meta | {"SPANS": spans.tolist(), "SPACECRAFT": "spacecraft" in dataset.options})
+        if dataset.saving is not None:
+            save_model(tasks.fit_sky(dataset))
         arguments = {
             "method": method,
             "min_ts": min_ts,

@@ -12,7 +12,8 @@ from ..io.times import met_to_mjd
 from ..photons import gti as good_time
 from ..search.columns import by_falling_ts, column, source_names, source_table
 from ..search.deep import DEFAULT_MIN_TS, Fit
-from ..search.deep_table import ENERGY_FLUX, ERG_PER_MEV, FLUX, SHAPE_COLUMNS
+from ..search.deep_table import SHAPE_COLUMNS
+from ..search.spectra import ENERGY_FLUX, FLUX, Spectra, variance
 from ..sky.frames import Floats, lonlat_to_vector
 from .slicing import Cuts
 
@@ -50,7 +51,7 @@ def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
     _add_brightness(table, fit, values)
     for name in ("semi_major", "semi_minor", "position_angle", "extension", "ts_extension"):
         table[name] = column(values[name], *SHAPE_COLUMNS[name])
-    _add_steady_source(table, values["host"])
+    _add_steady_source(table, fit, values["host"])
     for body, found in bodies.items():
         table[f"{body}_distance"] = column(found.distance, f"The {body.title()}'s closest approach", u.deg)
     factor, error = np.moveaxis(values["curve"] * np.asarray(table["rate"])[:, None, None], -1, 0)
@@ -60,33 +61,42 @@ def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
 
 
 def _add_brightness(table: Table, fit: Fit, values: Arrays) -> None:
-    x = np.log(fit.energies / fit.pivot)
+    spectra = Spectra.of(fit, values["ra"], values["dec"], values)
 
     def add(name: str, by_bin: Floats, description: str, unit: object, doubt: Floats | float) -> None:
-        total, gradient = by_bin.sum(axis=1), by_bin @ np.c_[np.ones_like(x), -x]
-        variance = np.abs(np.einsum("ni,nij,nj->n", gradient, values["covariance"], gradient))
+        gradient = by_bin.sum(axis=1)
+        total, fitted = gradient[:, 0], variance(gradient, values["covariance"])
         table[name] = column(total, description, unit)
-        table[f"{name}_err"] = column(np.sqrt(variance + doubt * total**2), f"Error of {name}", unit)
+        table[f"{name}_err"] = column(np.sqrt(fitted + doubt * total**2), f"Error of {name}", unit)
 
-    counts, doubt = values["counts"], 1 / values["trust"]
-    add("n_source", counts * values["share"][:, None], "Fitted photons from tstart to tstop", None, 0.0)
+    counts, doubt = spectra.counts, 1 / values["strength"]
+    add(
+        "n_source",
+        counts * values["fraction"][:, None, None],
+        "Fitted photons from tstart to tstop",
+        None,
+        0.0,
+    )
     table["n_excess"] = column(values["n_excess"], "Those above the time-averaged model")
     table["index"] = column(values["index"], "Photon index of a power law")
     table["index_err"] = column(np.sqrt(np.abs(values["covariance"][:, 1, 1])), "Error of index")
     seconds = good_time.duration(fit.dataset.gti)
     add("rate", counts / seconds, "Photons per good second, at the position's mean exposure", RATE, doubt)
-    if (flux := fit.fluxes(values["ra"], values["dec"], values["rates"], values["counts"])) is not None:
-        add("flux", flux, "Photon flux from EMIN to EMAX, from tstart to tstop", FLUX, doubt)
-        add("energy_flux", flux * fit.energies * ERG_PER_MEV, "Energy flux", ENERGY_FLUX, doubt)
+    if fit.exposure is not None:
+        add("flux", spectra.flux, "Photon flux from EMIN to EMAX, from tstart to tstop", FLUX, doubt)
+        add("energy_flux", spectra.energy_flux, "Energy flux", ENERGY_FLUX, doubt)
 
 
-def _add_steady_source(table: Table, host: Floats) -> None:
+def _add_steady_source(table: Table, fit: Fit, host: Floats) -> None:
     is_steady = (host[:, 2] > DEFAULT_MIN_TS) & (host[:, 3] > LEAST_STEADY_TS)
-    ra, dec, _, ts = np.where(is_steady[:, None], host, np.nan).T
+    ra, dec, _, ts, _ = np.where(is_steady[:, None], host, np.nan).T
     # One source may have many flares, and must keep one name.
     places, which = np.unique(ra[is_steady] + 1j * dec[is_steady], return_inverse=True)
     names = np.zeros(len(table), "U24")
     names[is_steady] = source_names(places.real, places.imag)[which]
+    if fit.known is not None:
+        given = fit.known.values("name", np.where(is_steady, host[:, 4], -1), "")
+        names = np.where(given == "", names, given)
     table["steady_name"] = column(names, "The steady source at this position, if any")
     table["steady_ra"] = column(ra, "Its right ascension (ICRS)", u.deg)
     table["steady_dec"] = column(dec, "Its declination (ICRS)", u.deg)

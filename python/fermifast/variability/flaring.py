@@ -19,6 +19,7 @@ from ..io.positions import read_positions
 from ..runtime import notice, running
 from ..search import deep
 from ..search.outputs import check_outputs, finish
+from ..search.saving import save_model
 from ..sky.frames import Floats
 from ..sky.neighbours import nearest
 from ..tasks.checkpoint import Result
@@ -111,7 +112,7 @@ def flares(
     >>> found = fermifast.flares("photons.fits", window="1d,3d", max_p=0.01)
     """
     settings = Settings.of(window, intervals, max_p, nside, options.get("tmin"))
-    check_outputs(photons, overwrite, output=output)
+    check_outputs(photons, overwrite, save_model=options.get("save_model"), output=output)
     # Here alone, one pass serves all the slices, and there is nothing to save part of.
     is_spread = not (executor is None and scheduler is None and checkpoint is None)
     with (
@@ -121,7 +122,9 @@ def flares(
         if match is not None:
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
-        dataset = open_dataset(photons, options, region=region, no_edges=no_edges, needs_times=True)
+        dataset = open_dataset(
+            photons, options, region=region, no_edges=no_edges, needs_times=True, overwrite=overwrite
+        )
         field, cuts = dataset.field, settings.cuts(dataset)
         field.check_size(settings.nside_for(field))
         meta = {"METHOD": "flares"}
@@ -136,6 +139,7 @@ def flares(
         }
         tasks.begin(dataset, meta | plan)
         search = FlareSearch(tasks.fit_sky(dataset), settings)
+        save_model(search.fit)
         chance = tasks.once(lambda: {"chance": search.chance()}, "chance")["chance"]
         if is_spread:
             parts = tasks.run(

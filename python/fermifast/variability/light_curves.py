@@ -21,8 +21,9 @@ from ..photons import gti as good_time
 from ..runtime import notice, reporting, running, thread_count
 from ..search import deep
 from ..search.columns import column
-from ..search.deep_table import FLUX
 from ..search.outputs import check_outputs, finish
+from ..search.saving import save_model
+from ..search.spectra import FLUX, Spectra
 from ..sky.frames import Floats, lonlat_to_vector
 from . import slicing
 from .flare_table import RATE, add_times
@@ -38,9 +39,6 @@ DEFAULT_FALSE_ALARM = 0.05
 ROUGH_ERROR = 0.3
 # A bin with a lower TS is flagged as an upper limit.
 DETECTED_TS = 4.0
-# A source with this fraction of all the photons gets the full fit: the quick one leaves part of it in the
-# background.
-DOMINANT_FRACTION = 0.75
 
 
 def lightcurve(
@@ -91,11 +89,19 @@ def lightcurve(
     check_wanted(positions, target)
     false_alarm = _check_binning(bin, intervals, blocks, false_alarm)
     seconds = None if bin is None else parse_duration(bin)
-    check_outputs(photons, overwrite, output=output, plot=(plot, _check_plot))
+    check_outputs(
+        photons, overwrite, output=output, plot=(plot, _check_plot), save_model=options.get("save_model")
+    )
     with running(threads, quiet):
         listed = None if intervals is None else slicing.read_intervals(intervals)
         dataset = open_dataset(
-            photons, options, no_edges=no_edges, positions=positions, target=target, needs_times=True
+            photons,
+            options,
+            no_edges=no_edges,
+            positions=positions,
+            target=target,
+            needs_times=True,
+            overwrite=overwrite,
         )
         assert dataset.targets is not None
         ra, dec = dataset.targets.places
@@ -106,10 +112,8 @@ def lightcurve(
                 "use fewer of either"
             )
         fit = deep.fit_sky(dataset, quick=True)
-        measured = fit.probe(ra, dec, bands=False)
-        if (measured.arrays()["counts"].sum(axis=1) > DOMINANT_FRACTION * len(dataset)).any():
-            fit = deep.fit_sky(dataset)
-            measured = fit.probe(ra, dec, bands=False)
+        measured = fit.probe_targets(bands=False)
+        save_model(fit)
         with reporting("fitting the bins") as report:
             curves = windows_of(fit, [cuts], exposure_in_time(fit)).curves(
                 fit, measured, false_alarm, thread_count(), report
@@ -198,22 +202,22 @@ def _table(
         table[f"{name}_err"] = column(points["error"] * unit_source, f"Error of {name}", unit)
         table[f"{name}_ul"] = column(points["upper_limit"] * unit_source, f"95% upper limit on {name}", unit)
 
-    fraction = points["share"] * blank[source]
+    fraction = points["fraction"] * blank[source]
     table["n_source"] = column(points["amplitude"] * fraction * points["scale"], "Fitted photons")
     rate = blank / good_time.duration(fit.dataset.gti)
     add("rate", rate, "Photons per good second, at the position's mean exposure", RATE)
-    if (flux := fit.fluxes(*places, curves["rates"], curves["counts"])) is not None:
-        per_photon = flux.sum(axis=1) * blank
+    if fit.exposure is not None:
+        per_photon = Spectra.of(fit, *places, curves).flux[..., 0].sum(axis=1) * blank
         add("flux", per_photon, "Photon flux from EMIN to EMAX", FLUX)
     table["exposure_share"] = column(fraction, "The bin's fraction of the position's exposure")
-    table["exposure_share_err"] = column(fraction / np.sqrt(points["trust"]), "Error of exposure_share")
+    table["exposure_share_err"] = column(fraction / np.sqrt(points["strength"]), "Error of exposure_share")
     table["flags"] = column(
         _flags(fit, places, source, start, stop, curves, points), "Warnings, joined by commas"
     )
 
     table["index"] = column((steady["index"] * blank)[source], "Photon index over all time")
     table["mean_rate"] = column((curves["mean"] * rate)[source], "The best constant rate", RATE)
-    if flux is not None:
+    if fit.exposure is not None:
         table["mean_flux"] = column((curves["mean"] * per_photon)[source], "The best constant flux", FLUX)
     freedom = np.maximum(curves["exposed"] - 1, 0).astype(np.int64)
     index = np.where(freedom > 0, curves["variability"], np.nan) * blank
@@ -233,10 +237,10 @@ def _flags(
     points: Arrays,
 ) -> np.ndarray:
     flags = {name: raised[source] for name, raised in fit.field.flags(*places).items()}
-    exposed = (points["share"] > 0) & ~flags["outside"]
+    exposed = (points["fraction"] > 0) & ~flags["outside"]
     is_filled = exposed & (curves["rough"] > 0)[source]
-    flags["no_exposure"] = points["share"] <= 0
-    flags["rough_exposure"] = is_filled | exposed & (points["trust"] < ROUGH_ERROR**-2)
+    flags["no_exposure"] = points["fraction"] <= 0
+    flags["rough_exposure"] = is_filled | exposed & (points["strength"] < ROUGH_ERROR**-2)
     flags["upper_limit"] = exposed & (points["ts"] < DETECTED_TS)
     vectors = lonlat_to_vector(*places)[source]
     for body in ("sun", "moon"):

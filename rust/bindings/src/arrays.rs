@@ -5,6 +5,7 @@ use numpy::PyUntypedArrayMethods;
 use numpy::ndarray::Dimension;
 use numpy::{Element, IntoPyArray, PyArrayDyn, PyArrayMethods, PyReadonlyArray, PyReadonlyArray1};
 use pyo3::prelude::*;
+use pyo3::types::PyDict;
 
 use crate::runner::InputError;
 
@@ -46,4 +47,17 @@ pub fn directions(lon: &In<f64>, lat: &In<f64>) -> PyResult<Vec<Vector>> {
 pub fn matrix<'py, T: Element, const N: usize>(py: Python<'py>, rows: Vec<[T; N]>) -> PyResult<Out<'py, T>> {
     let shape = [rows.len(), N];
     shaped(py, rows.into_flattened(), &shape)
+}
+
+/// A column's name, and how to get it from a row.
+pub type Field<T> = (&'static str, fn(&T) -> f64);
+
+pub fn add_columns<'a, T: 'a>(
+    arrays: &Bound<PyDict>,
+    rows: impl Iterator<Item = &'a T> + Clone,
+    fields: &[Field<T>],
+) -> PyResult<()> {
+    fields.iter().try_for_each(|(name, field)| {
+        arrays.set_item(name, column(arrays.py(), rows.clone().map(field).collect()))
+    })
 }

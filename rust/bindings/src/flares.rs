@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use fermifast_core::coverage::Region;
 use fermifast_core::deep::Plan;
-use fermifast_core::deep::source::{Parameters, Spectrum};
 use fermifast_core::error::{Result, require};
 use fermifast_core::flares::chance::Chance;
 use fermifast_core::flares::curves::{Curve, Point, Target, curves};
@@ -14,28 +13,30 @@ use fermifast_core::flares::measure::{CURVE_BINS, Flare, measure};
 use fermifast_core::flares::scan::{Peak, Request, grid_near, scan};
 use fermifast_core::flares::timeline::{GoodTime, Slices, Timeline};
 use fermifast_core::flares::{Observation, TRIAL, Window};
+use fermifast_core::source::{Parameters, Spectrum};
 use fermifast_core::sphere::{degrees_to_chord, vector_to_lonlat};
 use fermifast_core::task::Task;
 use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
-use crate::arrays::{In, Out, column, directions, matrix, records, shaped, slice};
-use crate::deep::{Measurements, Model};
+use crate::arrays::{Field, In, Out, add_columns, column, directions, matrix, records, shaped, slice};
 use crate::flat::{Grid, depth_of};
 use crate::index::{RegionArrays, SkyArrays};
 use crate::livetime::History;
+use crate::model::Model;
 use crate::runner::{Progress, run, to_python};
+use crate::sources::{Measurements, known_number, spectrum_row};
 
 /// Any object with these attributes. `times` has one array for each tree of the sky.
 #[derive(FromPyObject)]
-pub struct Seen<'py> {
+pub struct Observed<'py> {
     model: PyRef<'py, Model>,
     sky: SkyArrays<'py>,
     times: Vec<In<'py, f64>>,
 }
 
-impl<'py> Seen<'py> {
+impl<'py> Observed<'py> {
     fn run<T: Send>(
         &self,
         threads: usize,
@@ -77,7 +78,7 @@ impl Windows {
     /// Without the spacecraft's history, the exposure is estimated from the photons of the first tree.
     #[new]
     fn new(
-        seen: Seen,
+        observed: Observed,
         cuts: Vec<Cuts>,
         gti: PyReadonlyArray2<f64>,
         history: Option<&History>,
@@ -93,11 +94,11 @@ impl Windows {
                 .map_err(to_python)
         };
         let timelines = cuts.iter().map(timeline).collect::<PyResult<Vec<_>>>()?;
-        seen.run(threads, None, |seen, task| {
+        observed.run(threads, None, |observed, task| {
             let window = |timeline: Timeline| {
                 let exposure = match history {
                     Some(history) => Exposure::Spacecraft(history.0.clone()),
-                    None => Exposure::Photons(Counts::new(seen, &timeline, task)?),
+                    None => Exposure::Photons(Counts::new(observed, &timeline, task)?),
                 };
                 Ok(Window { timeline, exposure })
             };
@@ -108,23 +109,23 @@ impl Windows {
     /// For each window, a TS and the number of chance peaks that are expected above it.
     fn chance<'py>(
         &self,
-        seen: Seen<'py>,
+        observed: Observed<'py>,
         grid: &Grid,
         threads: usize,
         progress: Progress<'py>,
     ) -> PyResult<Out<'py, f64>> {
-        let points = seen.run(threads, progress, |seen, task| {
-            let each = self.0.iter().map(|window| Chance::measure(seen, &grid.0, window, task));
+        let points = observed.run(threads, progress, |observed, task| {
+            let each = self.0.iter().map(|window| Chance::measure(observed, &grid.0, window, task));
             each.map(|chance| chance.map(|chance| [chance.ts, chance.peaks])).collect()
         })?;
-        matrix(seen.model.py(), points)
+        matrix(observed.model.py(), points)
     }
 
     /// The peaks that chance gives fewer than `expected` times in their window, in one of so many ranges of slices.
     #[allow(clippy::too_many_arguments)]
     fn peaks<'py>(
         &self,
-        seen: Seen<'py>,
+        observed: Observed<'py>,
         grid: &Grid,
         chance: PyReadonlyArray2<f64>,
         expected: f64,
@@ -134,7 +135,7 @@ impl Windows {
     ) -> PyResult<Out<'py, f64>> {
         let min_ts: Vec<f64> =
             self.chances(&chance)?.iter().map(|chance| chance.threshold(expected)).collect();
-        let peaks = seen.run(threads, progress, |seen, task| {
+        let peaks = observed.run(threads, progress, |observed, task| {
             require(part.0 < part.1, "there is no such range of slices")?;
             let requests: Vec<Request> = (self.0.iter().zip(&min_ts))
                 .map(|(window, &min_ts)| {
@@ -143,16 +144,16 @@ impl Windows {
                     Request { window, slices: first..end, min_ts, scrambles: 0 }
                 })
                 .collect();
-            let peaks = scan(seen, &grid.0, &requests, task)?.peaks.into_iter().map(|(_, peak)| peak);
-            deblend(seen, &self.0, peaks.collect(), &min_ts, task)
+            let peaks = scan(observed, &grid.0, &requests, task)?.peaks.into_iter().map(|(_, peak)| peak);
+            deblend(observed, &self.0, peaks.collect(), &min_ts, task)
         })?;
-        matrix(seen.model.py(), peaks.into_iter().map(to_row).collect())
+        matrix(observed.model.py(), peaks.into_iter().map(to_row).collect())
     }
 
     /// The flares that those peaks make, as one array for each quantity, with angles in degrees.
     fn flares<'py>(
         &self,
-        seen: Seen<'py>,
+        observed: Observed<'py>,
         chance: PyReadonlyArray2<f64>,
         peaks: PyReadonlyArray2<f64>,
         threads: usize,
@@ -160,23 +161,23 @@ impl Windows {
     ) -> PyResult<Bound<'py, PyDict>> {
         let (chances, mut peaks): (_, Vec<Peak>) =
             (self.chances(&chance)?, records(&peaks)?.iter().map(from_row).collect());
-        let flares = seen.run(threads, progress, |seen, task| {
+        let flares = observed.run(threads, progress, |observed, task| {
             let is_known = |peak: &Peak| {
                 self.0.get(peak.window).is_some_and(|window| peak.slice < window.timeline.slice_count())
             };
             require(peaks.iter().all(is_known), "the peaks are from other windows")?;
             peaks.sort_by_key(|peak| (peak.window, peak.slice));
-            measure(seen, &self.0, &group(seen, &self.0, &chances, peaks, task)?, task)
+            measure(observed, &self.0, &group(observed, &self.0, &chances, peaks, task)?, task)
         })?;
-        let (py, model) = (seen.model.py(), &seen.model.0);
-        let (arrays, rows) = (columns(py, &flares, &FLARE_FIELDS)?, flares.len());
+        let (py, model) = (observed.model.py(), &observed.model.0);
+        let (arrays, rows) = (columns(py, &flares, &FLARE_FIELDS, |flare| flare.source)?, flares.len());
         let chance_of = |flare: &Flare| chances[flare.peak.window].ln_peaks_above(flare.peak.ts).exp();
         arrays.set_item("chance", column(py, flares.iter().map(chance_of).collect()))?;
         let host = |flare: &Flare| {
-            flare.host.map_or([f64::NAN; 4], |host| {
+            flare.host.map_or([f64::NAN; 5], |host| {
                 let source = &model.sources[host.number];
                 let (ra, dec) = vector_to_lonlat(source.parameters.position);
-                [ra, dec, source.ts, host.ts]
+                [ra, dec, source.ts, host.ts, known_number(source)]
             })
         };
         arrays.set_item("host", matrix(py, flares.iter().map(host).collect())?)?;
@@ -184,14 +185,13 @@ impl Windows {
         arrays.set_item("covariance", shaped(py, covariance.collect(), &[rows, 2, 2])?)?;
         let curve = flares.iter().flat_map(|flare| flare.curve).flatten();
         arrays.set_item("curve", shaped(py, curve.collect(), &[rows, CURVE_BINS, 2])?)?;
-        add_spectra(&arrays, &seen.model, flares.iter().map(|flare| flare.source).collect())?;
         Ok(arrays)
     }
 
     /// Light curves in the first window, as arrays by source and arrays by point. `blocks` is a false-alarm probability.
     fn curves<'py>(
         &self,
-        seen: Seen<'py>,
+        observed: Observed<'py>,
         measured: &Measurements,
         blocks: Option<f64>,
         threads: usize,
@@ -202,15 +202,15 @@ impl Windows {
             .iter()
             .map(|one| Target { source: one.source.parameters, replaces: one.replaces })
             .collect();
-        let found = seen.run(threads, progress, |seen, task| {
+        let found = observed.run(threads, progress, |observed, task| {
             require(!self.0.is_empty(), "light curves need a window")?;
-            curves(seen, &self.0[0], &targets, blocks, task)
+            curves(observed, &self.0[0], &targets, blocks, task)
         })?;
-        let py = seen.model.py();
-        let by_source = columns(py, &found, &CURVE_FIELDS)?;
-        add_spectra(&by_source, &seen.model, found.iter().map(|curve| curve.source).collect())?;
-        let points: Vec<Point> = found.into_iter().flat_map(|curve| curve.points).collect();
-        Ok((by_source, columns(py, &points, &POINT_FIELDS)?))
+        let py = observed.model.py();
+        let by_source = columns(py, &found, &CURVE_FIELDS, |curve| curve.source)?;
+        let by_point = PyDict::new(py);
+        add_columns(&by_point, found.iter().flat_map(|curve| &curve.points), &POINT_FIELDS)?;
+        Ok((by_source, by_point))
     }
 }
 
@@ -229,7 +229,7 @@ pub fn tiles_near(grid: &Grid, ra: In<f64>, dec: In<f64>, radius: f64) -> PyResu
     grid_near(&grid.0, &directions(&ra, &dec)?, degrees_to_chord(radius)).map(Grid).map_err(to_python)
 }
 
-/// Fit the glow, the region's dominant sources, and a source at each place; with `rescan`, their neighbours too.
+/// Fit the background, the region's dominant sources, and a source at each place; with `rescan`, their neighbours too.
 #[pyfunction]
 #[allow(clippy::too_many_arguments)]
 pub fn search_at(
@@ -250,26 +250,20 @@ pub fn search_at(
     run(py, threads, progress, |task| model.search_at(&sky, &plan, &places, rescan, task))
 }
 
-type Field<T> = (&'static str, fn(&T) -> f64);
-
-fn columns<'py, T>(py: Python<'py>, rows: &[T], fields: &[Field<T>]) -> PyResult<Bound<'py, PyDict>> {
+/// With `spectrum`, which is that of each row's source.
+fn columns<'py, T>(
+    py: Python<'py>,
+    rows: &[T],
+    fields: &[Field<T>],
+    source: fn(&T) -> Parameters,
+) -> PyResult<Bound<'py, PyDict>> {
     let arrays = PyDict::new(py);
-    for (name, field) in fields {
-        arrays.set_item(name, column(py, rows.iter().map(field).collect()))?;
-    }
+    add_columns(&arrays, rows.iter(), fields)?;
+    arrays.set_item(
+        "spectrum",
+        matrix(py, rows.iter().map(|row| spectrum_row(source(row).spectrum)).collect())?,
+    )?;
     Ok(arrays)
-}
-
-/// By energy bin: `counts`, the photons that each source would give over all time, and `rates`, its spectrum.
-fn add_spectra(arrays: &Bound<PyDict>, model: &Model, sources: Vec<Parameters>) -> PyResult<()> {
-    let (channels, py) = (&model.0.channels, arrays.py());
-    let by_bin = |source: &Parameters| -> Vec<f64> {
-        source.counts(channels).chunks(channels.kinds).map(|bin| bin.iter().sum::<f32>().into()).collect()
-    };
-    let rates = sources.iter().flat_map(|source| channels.x.iter().map(|&x| source.spectrum.at(x)));
-    let shape = [sources.len(), channels.bins];
-    arrays.set_item("counts", shaped(py, sources.iter().flat_map(by_bin).collect(), &shape)?)?;
-    arrays.set_item("rates", shaped(py, rates.collect(), &shape)?)
 }
 
 const FLARE_FIELDS: [Field<Flare>; 19] = [
@@ -284,8 +278,8 @@ const FLARE_FIELDS: [Field<Flare>; 19] = [
     ("window", |f| f.peak.window as f64),
     ("tstart", |f| f.span[0]),
     ("tstop", |f| f.span[1]),
-    ("share", |f| f.share.value),
-    ("trust", |f| f.share.trust),
+    ("fraction", |f| f.fraction.value),
+    ("strength", |f| f.fraction.strength),
     ("n_excess", |f| f.excess),
     ("n_photons", |f| f.covering as f64),
     ("index", |f| f.source.spectrum.index),
@@ -305,8 +299,8 @@ const CURVE_FIELDS: [Field<Curve>; 5] = [
 const POINT_FIELDS: [Field<Point>; 10] = [
     ("first", |p| p.bins.start as f64),
     ("end", |p| p.bins.end as f64),
-    ("share", |p| p.share.value),
-    ("trust", |p| p.share.trust),
+    ("fraction", |p| p.fraction.value),
+    ("strength", |p| p.fraction.strength),
     ("scale", |p| p.scale),
     ("ts", |p| p.ts),
     ("amplitude", |p| p.amplitude),

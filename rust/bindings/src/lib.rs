@@ -3,22 +3,22 @@
 use pyo3::prelude::*;
 
 mod arrays;
-mod deep;
 mod flares;
 mod flat;
 mod geometry;
 mod index;
+mod known;
 mod livetime;
 mod merge;
+mod model;
 mod repeat;
 mod runner;
+mod sources;
 
 #[pymodule]
 mod _core {
     use pyo3::prelude::*;
 
-    #[pymodule_export]
-    use super::deep::{Measurements, Model};
     #[pymodule_export]
     use super::flares::{Windows, search_at, tiles_near};
     #[pymodule_export]
@@ -32,9 +32,13 @@ mod _core {
     #[pymodule_export]
     use super::merge::merge_photons;
     #[pymodule_export]
-    use super::repeat::{blank_model, draw_glow, grid_near, keep_near, model_state, restore_model};
+    use super::model::Model;
+    #[pymodule_export]
+    use super::repeat::{blank_model, draw_background, grid_near, keep_near, model_state, restore_model};
     #[pymodule_export]
     use super::runner::{simd_level, simd_levels};
+    #[pymodule_export]
+    use super::sources::Measurements;
 
     #[pymodule_init]
     fn init(module: &Bound<'_, PyModule>) -> PyResult<()> {

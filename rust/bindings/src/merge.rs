@@ -1,7 +1,7 @@
 //! Merging wide photons into weighted points.
 
-use fermifast_core::deep::channels::Channels;
-use fermifast_core::deep::merge::{Point, merge};
+use fermifast_core::channels::Channels;
+use fermifast_core::model::cells::{Merged, merge};
 use pyo3::prelude::*;
 use pyo3::types::PyDict;
 
@@ -25,7 +25,7 @@ pub fn merge_photons<'py>(
         let (emin, emax, bins) = band;
         let channels = Channels::new(psf, emin, emax, bins, &vec![1.0; bins * (psf.types() + 1)])?;
         Ok(merge(psf, (&tree, &photons), &channels, area, task)?.map(|points| {
-            let fields: [fn(&Point) -> f32; 5] =
+            let fields: [fn(&Merged) -> f32; 5] =
                 [|p| p.ra, |p| p.dec, |p| p.energy, |p| p.theta, |p| p.count];
             let floats = fields.map(|field| points.iter().flatten().map(field).collect::<Vec<_>>());
             (floats, points.iter().flatten().map(|point| point.event_type).collect::<Vec<_>>())

@@ -7,42 +7,43 @@ use fermifast_core::sphere::degrees_to_chord;
 use pyo3::prelude::*;
 
 use crate::arrays::{In, Out, column, directions, slice};
-use crate::deep::Model;
 use crate::flat::{Grid, depth_of};
 use crate::index::SkyArrays;
+use crate::model::Model;
 use crate::runner::run;
 
-/// A fitted model's glow and sources, as `restore_model` takes them.
+/// A fitted model's background and sources, as `restore_model` takes them.
 #[pyfunction]
 pub fn model_state<'py>(py: Python<'py>, model: &Model) -> (Out<'py, f32>, Out<'py, f64>) {
-    (column(py, model.0.glow.estimate()), column(py, model.0.source_records()))
+    (column(py, model.0.background.state()), column(py, model.0.source_records()))
 }
 
-/// Give a new model the glow and the sources of one that was fitted to the same photons.
+/// Give a new model the background and the sources of one that was fitted to the same photons.
 #[pyfunction]
 pub fn restore_model(
     py: Python,
     model: &mut Model,
     sky: SkyArrays,
-    glow: In<f32>,
+    background: In<f32>,
     sources: In<f64>,
     threads: usize,
 ) -> PyResult<()> {
-    let (sky, glow, sources) = (sky.view()?, slice(&glow)?, slice(&sources)?);
-    run(py, threads, None, |task| model.0.restore(&sky, glow, sources, task))
+    let (sky, background, sources) = (sky.view()?, slice(&background)?, slice(&sources)?);
+    run(py, threads, None, |task| model.0.restore(&sky, background, sources, task))
 }
 
-/// An empty model of any photons, with the given one's channels, sky and diffuse model.
+/// An empty model of any photons, with the given one's channels, sky and diffuse model, and if asked its known sources.
 #[pyfunction]
 pub fn blank_model(
     py: Python,
     model: &Model,
     sky: SkyArrays,
     energies: Vec<In<f32>>,
+    with_known: bool,
     threads: usize,
 ) -> PyResult<Model> {
     let (sky, energies) = (sky.view()?, energies.iter().map(slice).collect::<PyResult<Vec<_>>>()?);
-    run(py, threads, None, |_| model.0.blank_for(&sky, &energies)).map(Model)
+    run(py, threads, None, |_| model.0.blank_for(&sky, &energies, with_known)).map(Model)
 }
 
 /// Leave only the sources within `radius` degrees of some places to be measured.
@@ -52,15 +53,15 @@ pub fn keep_near(py: Python, model: &mut Model, ra: In<f64>, dec: In<f64>, radiu
     run(py, 1, None, |_| model.0.keep_near(&places, degrees_to_chord(radius)))
 }
 
-/// The RA, Dec and channel of the photons of a sky that has the model's glow and no sources.
+/// The RA, Dec and channel of the photons of a sky that has the model's background and no sources.
 #[pyfunction]
-pub fn draw_glow<'py>(
+pub fn draw_background<'py>(
     py: Python<'py>,
     model: &Model,
     seed: u64,
     threads: usize,
 ) -> PyResult<(Out<'py, f32>, Out<'py, f32>, Out<'py, u16>)> {
-    let photons = run(py, threads, None, |task| model.0.glow.draw(&model.0.coverage, seed, task))?;
+    let photons = run(py, threads, None, |task| model.0.background.draw(&model.0.coverage, seed, task))?;
     let [ra, dec] = [0, 1].map(|k| column(py, photons.iter().map(|photon| photon.position[k]).collect()));
     Ok((ra, dec, column(py, photons.iter().map(|photon| photon.channel).collect())))
 }

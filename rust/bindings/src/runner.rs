@@ -13,7 +13,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 pyo3::import_exception!(fermifast.errors, InputError);
 
-/// Called now and then with the share of the work that is done.
+/// Called now and then with the fraction of the work that is done.
 pub type Progress<'py> = Option<Bound<'py, PyAny>>;
 
 const POLL: Duration = Duration::from_millis(50);

@@ -76,11 +76,11 @@ pub struct Horizon {
 }
 
 impl Horizon {
-    /// The share of the circle of this chord radius that lies in the region.
+    /// The fraction of the circle of this chord radius that lies in the region.
     pub fn ring(&mut self, chord: f64) -> f64 {
         let cos = (1.0 - chord * chord / 2.0).max(-1.0);
         let sin = (1.0 - cos * cos).sqrt();
-        let mut share = 0.0;
+        let mut fraction = 0.0;
         for piece in &self.pieces {
             self.gaps.clear();
             for sight in piece {
@@ -98,8 +98,8 @@ impl Horizon {
                 open += (start - reached).max(0.0);
                 reached = end.max(reached);
             }
-            share += (open + (TAU - reached).max(0.0)) / TAU;
+            fraction += (open + (TAU - reached).max(0.0)) / TAU;
         }
-        share
+        fraction
     }
 }

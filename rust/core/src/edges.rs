@@ -18,7 +18,7 @@ fn ring_radius(ring: f64) -> f64 {
 /// The covered sky, with what is needed to normalise the likelihood over it.
 pub struct Edges<'a> {
     pub coverage: &'a Region,
-    /// The share of a circle's area in each of its rings, from the rim inwards.
+    /// The fraction of a circle's area in each of its rings, from the rim inwards.
     area: [f32; PER_CIRCLE],
     /// The same for the PSF of each cell.
     mass: Vec<[f32; PER_CIRCLE]>,
@@ -30,7 +30,7 @@ impl<'a> Edges<'a> {
         Self::trimmed(psf, coverage, 1.0)
     }
 
-    /// For a PSF that is cut off where it encloses this share of what its circle does.
+    /// For a PSF that is cut off where it encloses this fraction of what its circle does.
     pub fn trimmed(psf: &Psf, coverage: &'a Region, kept: f64) -> Option<Self> {
         let rings = |inside: &dyn Fn(f64) -> f64| {
             let rim: [f64; PER_CIRCLE + 1] =
@@ -54,13 +54,13 @@ impl<'a> Edges<'a> {
 /// [`Edges`] as seen from one tile.
 #[derive(Default)]
 pub struct View {
-    /// The covered share of each ring.
+    /// The covered fraction of each ring.
     rings: Vec<Block>,
     /// The ring from which on all are wholly covered.
     whole_from: usize,
-    /// For each cell and rim, one more than its place in `shares`, or 0.
+    /// For each cell and rim, one more than its place in `fractions`, or 0.
     slots: Vec<u32>,
-    shares: Vec<(usize, [Block; 2])>,
+    fractions: Vec<(usize, [Block; 2])>,
 }
 
 impl View {
@@ -71,7 +71,7 @@ impl View {
             return false;
         }
         self.slots.resize(edges.mass.len() * RINGS, 0);
-        self.shares.drain(..).for_each(|(key, _)| self.slots[key] = 0);
+        self.fractions.drain(..).for_each(|(key, _)| self.slots[key] = 0);
         self.rings.clear();
         self.rings.resize(RINGS + PER_CIRCLE, Block([1.0; WIDTH]));
         self.whole_from = 0;
@@ -93,9 +93,9 @@ impl View {
         true
     }
 
-    /// The covered shares of the area and of the PSF within a circle.
+    /// The covered fractions of the area and of the PSF within a circle.
     #[inline(always)]
-    pub fn shares<V: Lanes>(&mut self, edges: &Edges, cell: usize, radius: f32) -> (V, V) {
+    pub fn fractions<V: Lanes>(&mut self, edges: &Edges, cell: usize, radius: f32) -> (V, V) {
         let rim = ((0.5 - radius.log2() * PER_OCTAVE as f32) as usize).min(RINGS - 1);
         if rim >= self.whole_from {
             return (V::one(), V::one());
@@ -107,10 +107,10 @@ impl View {
                 area = V::load(&ring.0).mul_add(V::splat(edges.area[k]), area);
                 mass = V::load(&ring.0).mul_add(V::splat(edges.mass[cell][k]), mass);
             }
-            self.shares.push((key, [area.block(), mass.block()]));
-            self.slots[key] = self.shares.len() as u32;
+            self.fractions.push((key, [area.block(), mass.block()]));
+            self.slots[key] = self.fractions.len() as u32;
         }
-        let [area, mass] = &self.shares[self.slots[key] as usize - 1].1;
+        let [area, mass] = &self.fractions[self.slots[key] as usize - 1].1;
         (V::load(&area.0), V::load(&mass.0))
     }
 }

@@ -45,9 +45,11 @@ impl<const N: usize> Bounds<N> {
 
 /// The fit ends when a further step promises less than this gain in log-likelihood.
 const TOLERANCE: f64 = 0.01;
+/// A fit that stops while a step promises more has not converged: it is a standard deviation short.
+const UNCONVERGED: f64 = 0.5;
 const MAX_STEPS: usize = 40;
 
-fn inner<const N: usize>(a: &[f64; N], b: &[f64; N]) -> f64 {
+pub fn inner<const N: usize>(a: &[f64; N], b: &[f64; N]) -> f64 {
     a.iter().zip(b).map(|(a, b)| a * b).sum()
 }
 
@@ -79,17 +81,26 @@ fn regularised<const N: usize>(at: &Evaluation<N>, bounds: &Bounds<N>) -> Matrix
     matrix
 }
 
+#[derive(Clone, Copy)]
+pub struct Maximum<const N: usize> {
+    pub at: [f64; N],
+    pub here: Evaluation<N>,
+    /// False if the ascent stopped while it could still expect a gain that matters.
+    pub is_converged: bool,
+}
+
 /// Quasi-Newton (BFGS) ascent that starts from the information matrix.
 pub fn maximise<const N: usize>(
     start: [f64; N],
     bounds: &Bounds<N>,
     mut evaluate: impl FnMut(&[f64; N]) -> Evaluation<N>,
-) -> ([f64; N], Evaluation<N>) {
+) -> Maximum<N> {
     let clamped =
         |x: [f64; N]| -> [f64; N] { std::array::from_fn(|k| x[k].clamp(bounds.low[k], bounds.high[k])) };
     let mut x = clamped(start);
     let mut here = evaluate(&x);
     let mut curvature = regularised(&here, bounds);
+    let mut promise = f64::NAN;
     for _ in 0..MAX_STEPS {
         let pressed = |k: usize| x[k] == if here.gradient[k] > 0.0 { bounds.high[k] } else { bounds.low[k] };
         let Some(inverse) = invert(&curvature, std::array::from_fn(|k| bounds.free()[k] && !pressed(k)))
@@ -97,13 +108,13 @@ pub fn maximise<const N: usize>(
             break;
         };
         let direction = inverse.map(|row| inner(&row, &here.gradient));
-        let promise = inner(&direction, &here.gradient) / 2.0;
+        promise = inner(&direction, &here.gradient) / 2.0;
         if promise.is_nan() || promise < TOLERANCE {
             break;
         }
         let longest = (0..N).map(|k| bounds.stride[k] / direction[k].abs()).fold(1.0, f64::min);
-        let Some((next, there)) = [1.0, 0.35, 0.1, 0.02].into_iter().find_map(|share| {
-            let next = clamped(std::array::from_fn(|k| x[k] + share * longest * direction[k]));
+        let Some((next, there)) = [1.0, 0.35, 0.1, 0.02].into_iter().find_map(|fraction| {
+            let next = clamped(std::array::from_fn(|k| x[k] + fraction * longest * direction[k]));
             Some((next, evaluate(&next))).filter(|(_, there)| there.value > here.value)
         }) else {
             break;
@@ -122,7 +133,8 @@ pub fn maximise<const N: usize>(
         };
         (x, here) = (next, there);
     }
-    (x, here)
+    // Rounding in the sum over photons hides gains below about a millionth of it.
+    Maximum { at: x, here, is_converged: promise < UNCONVERGED.max(1e-6 * here.value.abs()) }
 }
 
 /// The covariance at a maximum, from the gradient's change over half a standard deviation to each side.
@@ -209,6 +221,24 @@ impl<V: crate::simd::Lanes, const N: usize> Sums<V, N> {
             self.gradient[i] = self.gradient[i] + weighted;
             for (sum, &other) in self.information[i].iter_mut().zip(gradient).take(i + 1) {
                 *sum = weighted.mul_add(other, *sum);
+            }
+        }
+    }
+
+    /// Add `weight` times the sums over fewer parameters, by the chain rule: for each of ours, `chain` gives the
+    /// one of theirs that depends on it, in order, and the derivative.
+    #[inline(always)]
+    pub fn add_chained<const M: usize>(
+        &mut self,
+        weight: f32,
+        inner: &Sums<V, M>,
+        chain: &[(usize, f32); N],
+    ) {
+        self.value = V::splat(weight).mul_add(inner.value, self.value);
+        for (i, &(theirs, slope)) in chain.iter().enumerate() {
+            self.gradient[i] = V::splat(weight * slope).mul_add(inner.gradient[theirs], self.gradient[i]);
+            for (sum, &(other, other_slope)) in self.information[i].iter_mut().zip(chain).take(i + 1) {
+                *sum = V::splat(weight * slope * other_slope).mul_add(inner.information[theirs][other], *sum);
             }
         }
     }

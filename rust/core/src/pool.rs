@@ -24,9 +24,9 @@ pub struct Part {
     offsets: [Column; 3],
     pub radius: Column,
     pub per_r2: Column,
-    /// The share of its radius up to which a photon counts. Negative for never.
+    /// The fraction of its radius up to which a photon counts. Negative for never.
     pub reach: Column,
-    /// It is inner for a tile that comes within this share of its radius.
+    /// It is inner for a tile that comes within this fraction of its radius.
     pub inner: Column,
     /// For the kernel's own use.
     pub factor: Column,
@@ -241,10 +241,10 @@ impl Part {
                 y,
                 z,
             );
-            let (radius, share) = (V::load(&vectors(&self.radius)[k]), V::load(&vectors(&self.reach)[k]));
-            let reach = share.mul_add(radius, V::splat(chord));
+            let (radius, fraction) = (V::load(&vectors(&self.radius)[k]), V::load(&vectors(&self.reach)[k]));
+            let reach = fraction.mul_add(radius, V::splat(chord));
             let inner = V::load(&vectors(&self.inner)[k]).mul_add(radius, V::splat(chord));
-            let reached = V::bits(r2.less(reach * reach)) & V::bits(V::zero().less(share));
+            let reached = V::bits(r2.less(reach * reach)) & V::bits(V::zero().less(fraction));
             let inner = V::bits(r2.less(inner * inner)) | forced;
             for (list, chosen) in [reached & inner, reached & !inner].into_iter().enumerate() {
                 if let Some(out) = lists.0[list][counts[list] % ROOM..].first_chunk_mut() {
@@ -263,7 +263,7 @@ impl Part {
         distance2(positions, photon.of(x), photon.of(y), photon.of(z)) * V::splat(photon.of(&self.per_r2))
     }
 
-    /// u, the density and the share inside, for photons of a plain part. Several at once hide each one's latency.
+    /// u, the density and the fraction inside, for photons of a plain part. Several at once hide each one's latency.
     #[inline(always)]
     pub fn profiles<V: Lanes, const N: usize>(
         &self,
@@ -275,8 +275,8 @@ impl Part {
         for k in 0..N {
             (u[k], fits[k]) = (self.u(photons[k], positions), &table[photons[k].of(&self.cell) as usize]);
         }
-        let (density, share) = Polynomials::each(fits, u);
-        [u, density, share]
+        let (density, fraction) = Polynomials::each(fits, u);
+        [u, density, fraction]
     }
 }
 

@@ -65,4 +65,19 @@ impl Tangent {
     pub fn project(&self, v: Vector) -> [f64; 2] {
         [dot(v, self.east), dot(v, self.north)]
     }
+
+    /// East and north in the equal-area projection, in which the distance from the centre is the chord.
+    pub fn equal_area(&self, v: Vector) -> [f64; 2] {
+        let stretch = (2.0 / (1.0 + dot(v, self.centre)).max(1e-6)).sqrt();
+        self.project(v).map(|offset| stretch * offset)
+    }
+
+    /// The inverse of [`Self::equal_area`].
+    pub fn at_equal_area(&self, east: f64, north: f64) -> Vector {
+        let r2 = (east * east + north * north).min(4.0);
+        let (along, across) = (1.0 - r2 / 2.0, (1.0 - r2 / 4.0).sqrt());
+        std::array::from_fn(|k| {
+            along * self.centre[k] + across * (east * self.east[k] + north * self.north[k])
+        })
+    }
 }

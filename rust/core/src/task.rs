@@ -32,7 +32,7 @@ impl Task {
         self.cancelled.store(true, Relaxed);
     }
 
-    /// The share of the current stage that is done.
+    /// The fraction of the current stage that is done.
     pub fn fraction(&self) -> f64 {
         (self.done.load(Relaxed) as f64 / self.total.load(Relaxed).max(1) as f64).min(1.0)
     }

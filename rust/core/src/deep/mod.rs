@@ -1,132 +1,302 @@
-//! Sources fitted against their neighbours and against a diffuse glow that is estimated from the photons.
-//!
-//! Each photon carries the density that the model expects at its direction, in its channel of energy and
-//! event type. A trial source adds its own, and its TS is 2·[Σ w·ln(1 + source/model) − expected photons].
+//! The rounds of a search: estimate the background, refit the sources, scan for more, until nothing changes.
 
-use rayon::prelude::*;
-
+use crate::background::Detail;
 use crate::coverage::Region;
-use crate::error::{Result, require};
-use crate::index::{Sky, Tree};
+use crate::error::Result;
+use crate::fitting::Patch;
+use crate::healpix::{pixel_reach, pixel_size, pixel_to_vector, select};
+use crate::index::Sky;
+use crate::model::Model;
+use crate::neighbours::Neighbours;
+use crate::scan::{Grid, Scratch, TILE_LEVELS};
+use crate::source::{Source, Spectrum};
+use crate::sphere::Vector;
 use crate::task::Task;
+use crate::tuning::{ADMIT_TS, DOMINANT_TS};
 
-pub mod channels;
-pub(crate) mod fit;
-pub mod glow;
-pub mod line;
-pub mod measure;
-pub mod merge;
-pub mod paint;
-mod patch;
-mod repeat;
-mod search;
+mod jobs;
 mod seeds;
-mod shape;
-pub(crate) mod shares;
-pub mod source;
 
-use channels::Channels;
-use glow::Glow;
-pub use search::Plan;
-use source::Source;
+use jobs::Job;
+use seeds::Tier;
 
-/// Photons that one task handles in a pass over all of them.
-const CHUNK: usize = 1 << 15;
+/// A peak of the scan is worth a fit at this fraction of the TS that admits a source.
+const SEED: f64 = 0.65;
+/// The first scan looks this far round a region, as far as a dominant source would raise the background, in radians.
+const DOMINANT_MARGIN: f64 = 8.0_f64.to_radians();
+/// The model has settled once so few of its sources still move by half a standard deviation, or come or go.
+const RESTLESS: f64 = 0.03;
+const MAX_ROUNDS: usize = 12;
+/// The background is estimated so many times to make way for known sources, before they are fitted.
+const FIRST_ESTIMATES: usize = 4;
+/// A fit ends with at most so many joint steps. A source that the last one moves by more standard deviations than
+/// this has not converged.
+const JOINT_STEPS: usize = 8;
+const UNCONVERGED: f64 = 1.0;
 
-/// The fitted sky. It belongs to the [`Sky`] that it was made for.
-#[derive(Clone)]
-pub struct Model {
-    pub channels: Channels,
-    pub coverage: Region,
-    /// The sky in which a source's photons count as expected: the coverage, or all of it.
-    pub edges: Region,
-    pub glow: Glow,
-    /// Brightest first.
-    pub sources: Vec<Source>,
-    pub photons: PhotonState,
+pub struct Plan {
+    /// Where sources are wanted. Those within a margin of it are modelled too.
+    pub region: Region,
+    /// The depth of the finest grid.
+    pub depth: u32,
+    /// The faintest source that will be reported.
+    pub min_ts: f64,
+    /// Whole-field rounds to add once the model has settled, as a check that it has.
+    pub extra_rounds: usize,
 }
 
-/// One value for each row of the sky. Densities are photons per steradian in the photon's channel.
-#[derive(Clone, Default)]
-pub struct PhotonState {
-    pub channel: Vec<u16>,
-    /// Where it lies on the glow's grid.
-    pub place: Vec<[u16; 2]>,
-    pub glow: Vec<f32>,
-    pub sources: Vec<f32>,
-}
+/// The positions where a source came, went or moved.
+type Changed = Vec<Vector>;
 
-impl PhotonState {
-    /// The whole model's density at a photon.
-    #[inline(always)]
-    pub fn density(&self, row: usize) -> f32 {
-        self.glow[row] + self.sources[row]
-    }
+struct Search<'a> {
+    sky: &'a Sky<'a>,
+    model: &'a mut Model,
+    plan: &'a Plan,
+    task: &'a Task,
+    admit: f64,
+    /// Sources closer than this are fitted one after the other, and a change is rescanned this far.
+    range: f64,
+    /// If given, only sources near these places are fitted again.
+    focus: Option<Neighbours>,
+    /// The centres and widths of the extended sources, brightest first, as the present pass found them.
+    extended: Vec<(Vector, f64)>,
+    patches: Scratch<Patch>,
 }
 
 impl Model {
-    /// A model with no sources and no glow yet. `energies` has one column, in MeV, for each tree.
-    pub fn new(
-        sky: &Sky,
-        energies: &[&[f32]],
-        channels: Channels,
-        coverage: Region,
-        edges: Region,
-    ) -> Result<Self> {
-        require(energies.len() == sky.trees.len(), "each tree needs its energies")?;
-        let glow = Glow::new(&coverage, &channels)?;
-        let mut model =
-            Self { channels, coverage, edges, glow, sources: vec![], photons: PhotonState::default() };
-        for (tree, energy) in sky.trees.iter().zip(energies) {
-            model.add_photons(sky, tree, energy)?;
-        }
-        Ok(model)
+    /// Fit the known sources, find the others, and return the number of rounds that it took.
+    pub fn search(&mut self, sky: &Sky, plan: &Plan, task: &Task) -> Result<usize> {
+        Search::new(self, sky, plan, task)?.run()
     }
 
-    /// Append the rows of one more tree, with no density yet.
-    fn add_photons(&mut self, sky: &Sky, tree: &Tree, energy: &[f32]) -> Result<()> {
-        require(energy.len() == tree.len(), "each photon needs its energy")?;
-        let PhotonState { channel, place, glow, sources } = &mut self.photons;
-        let (first, end) = (channel.len(), channel.len() + tree.len());
-        channel.resize(end, 0);
-        place.resize(end, [0; 2]);
-        glow.resize(end, 0.0);
-        sources.resize(end, 0.0);
-        let chunks = (channel[first..].par_chunks_mut(CHUNK), place[first..].par_chunks_mut(CHUNK));
-        chunks.into_par_iter().enumerate().for_each(|(chunk, (channel, place))| {
-            let start = chunk * CHUNK;
-            channels::classify(&self.channels, sky.psf, &energy[start..], &tree.cell[start..], channel);
-            glow::locate(&self.glow.grid, tree, start, place);
-        });
+    /// Fit the known sources and the background, and look for no others. A background that was restored is
+    /// taken to have been fitted with those sources.
+    pub fn fit_known(&mut self, sky: &Sky, task: &Task) -> Result<()> {
+        let plan = Plan { region: Region::all_sky(), depth: TILE_LEVELS, min_ts: ADMIT_TS, extra_rounds: 0 };
+        let mut search = Search::new(self, sky, &plan, task)?;
+        let is_restored = search.model.background.is_estimated();
+        search.start()?;
+        for _ in 0..if is_restored { 0 } else { MAX_ROUNDS } {
+            if search.refit(Some(Detail::Fine))?.is_empty() {
+                break;
+            }
+        }
+        search.converge()
+    }
+
+    /// Search again within a degree or so of some places, starting from the model as it stands.
+    pub fn search_near(&mut self, sky: &Sky, plan: &Plan, places: &[Vector], task: &Task) -> Result<()> {
+        let mut search = Search::new(self, sky, plan, task)?;
+        search.focus = Some(Neighbours::among(places)?);
+        search.add_sources(Some(places), DOMINANT_TS, 1)?;
+        search.refit(None)?;
+        let added = search.add_sources(Some(places), SEED * search.admit, 0)?;
+        let moved = search.refit(Some(Detail::Fine))?;
+        search.add_sources(Some(&[added, moved].concat()), SEED * search.admit, 0)?;
+        search.refit(Some(Detail::Fine))?;
+        search.converge()
+    }
+
+    /// A quicker model where the sources that matter are known: the dominant ones, and one at each place that
+    /// shows any. With `rescan`, faint neighbours of the places are looked for too.
+    pub fn search_at(
+        &mut self,
+        sky: &Sky,
+        plan: &Plan,
+        places: &[Vector],
+        rescan: bool,
+        task: &Task,
+    ) -> Result<()> {
+        let mut search = Search::new(self, sky, plan, task)?;
+        search.start()?;
+        search.add_dominant()?;
+        let listed = search.model.neighbours()?;
+        let is_new = |&&v: &&Vector| listed.within(v, 0.15 * search.range).is_empty();
+        let jobs = places.iter().filter(is_new).map(|&v| Job::New(v)).collect();
+        search.work_through(jobs)?;
+        if rescan {
+            search.refit(None)?;
+            search.add_sources(Some(places), SEED * search.admit, 0)?;
+            search.refit(Some(Detail::Fine))?;
+        }
+        search.refit(Some(Detail::Fine))?;
+        search.converge()
+    }
+
+    /// Sources closer than this, in radians, affect each other's fits.
+    pub fn range(&self) -> f64 {
+        let radius = self.channels.sharp_radius(self.channels.power_law(Spectrum::TRIAL.index).into_iter());
+        radius.clamp(0.7_f64.to_radians(), 4.0_f64.to_radians())
+    }
+}
+
+/// Whether a step of so many standard deviations matters. A very bright source may go on moving by its tiny errors
+/// without mattering to any other.
+fn is_restless(source: &Source, sigmas: f64) -> bool {
+    sigmas > 0.5_f64.max(0.003 * source.ts.max(0.0).sqrt())
+}
+
+impl<'a> Search<'a> {
+    fn new(model: &'a mut Model, sky: &'a Sky<'a>, plan: &'a Plan, task: &'a Task) -> Result<Self> {
+        model.check(sky)?;
+        let (admit, range) = (ADMIT_TS.min(plan.min_ts), model.range());
+        Ok(Self {
+            sky,
+            model,
+            plan,
+            task,
+            admit,
+            range,
+            focus: None,
+            extended: vec![],
+            patches: Scratch::default(),
+        })
+    }
+
+    /// A first background, and a first fit of the known sources.
+    fn start(&mut self) -> Result<()> {
+        let (is_restored, model) = (self.model.background.is_estimated(), &mut *self.model);
+        if !is_restored {
+            model.estimate_background(self.sky, Detail::Broad, self.task)?;
+        }
+        if model.known.is_empty() || !model.sources.is_empty() {
+            return Ok(());
+        }
+        let source = |&(parameters, known)| {
+            Source::unfitted(parameters, model.channels.counts(&parameters), model.channels.bins, Some(known))
+        };
+        model.sources = model.known.iter().map(source).collect();
+        model.sources.sort_by(|a, b| b.photons.total_cmp(&a.photons));
+        model.add_all_sources(self.sky, self.task)?;
+        for _ in 0..if is_restored { 0 } else { FIRST_ESTIMATES } {
+            model.estimate_background(self.sky, Detail::Broad, self.task)?;
+        }
+        self.refit(None).map(drop)
+    }
+
+    /// Find the sources that would distort the background, and fit the two until they agree.
+    fn add_dominant(&mut self) -> Result<()> {
+        self.add_sources(None, DOMINANT_TS, 1)?;
+        for round in 0..MAX_ROUNDS {
+            let changed = self.refit(Some(if round == 0 { Detail::Broad } else { Detail::Fine }))?;
+            if round > 0 && changed.len() as f64 <= 8.0 * RESTLESS * self.model.sources.len() as f64 {
+                break;
+            }
+        }
         Ok(())
     }
 
-    /// A copy of the model that also holds the photons of the sky's last tree, whose energies these are.
-    pub fn with_added(&self, sky: &Sky, energy: &[f32], task: &Task) -> Result<Self> {
-        let added = Sky::new(sky.psf, sky.trees.last().copied().into_iter().collect(), None)?;
-        require(
-            sky.len() == self.photons.channel.len() + added.len(),
-            "the model was fitted to other photons",
-        )?;
-        let (channels, coverage, edges) = (self.channels.clone(), self.coverage.clone(), self.edges.clone());
-        let (glow, sources) = (self.glow.clone(), self.sources.clone());
-        let mut model = Self { channels, coverage, edges, glow, sources, photons: PhotonState::default() };
-        added.trees.iter().try_for_each(|tree| model.add_photons(&added, tree, energy))?;
-        model.look_up_glow();
-        let changes: Vec<_> =
-            self.sources.iter().map(|source| [None, Some(source.footprint.clone())]).collect();
-        model.paint(&added, &changes, task)?;
-        let (old, new) = (&self.photons, &model.photons);
-        model.photons = PhotonState {
-            channel: [&old.channel[..], &new.channel].concat(),
-            place: [&old.place[..], &new.place].concat(),
-            glow: [&old.glow[..], &new.glow].concat(),
-            sources: [&old.sources[..], &new.sources].concat(),
-        };
-        Ok(model)
+    fn run(&mut self) -> Result<usize> {
+        self.start()?;
+        self.add_dominant()?;
+        let mut changed = self.add_sources(None, SEED * self.admit, 0)?;
+        let mut rounds = 1;
+        while rounds < MAX_ROUNDS {
+            rounds += 1;
+            let moved = self.refit(Some(Detail::Fine))?;
+            changed = self.add_sources(Some(&[&changed[..], &moved].concat()), SEED * self.admit, 0)?;
+            if (moved.len() + changed.len()) as f64 <= RESTLESS * self.model.sources.len() as f64 {
+                break;
+            }
+        }
+        for _ in 0..self.plan.extra_rounds {
+            self.refit(Some(Detail::Fine))?;
+            self.add_sources(None, SEED * self.admit, 0)?;
+        }
+        self.model.sources.iter_mut().for_each(|source| source.ts_extension = None);
+        self.refit(Some(Detail::Fine))?;
+        self.converge()?;
+        Ok(rounds + self.plan.extra_rounds)
     }
 
-    pub fn check(&self, sky: &Sky) -> Result<()> {
-        require(sky.len() == self.photons.channel.len(), "the model was fitted to other photons")
+    /// Estimate the background again if a detail is given, fit every source again, and then all together.
+    fn refit(&mut self, detail: Option<Detail>) -> Result<Changed> {
+        if let Some(detail) = detail {
+            self.model.estimate_background(self.sky, detail, self.task)?;
+        }
+        self.list_extended();
+        let (focus, reach) = (self.focus.as_ref(), 1.5 * self.range);
+        let jobs = self
+            .model
+            .sources
+            .extract_if(.., |source| is_near(focus, source, reach))
+            .map(|source| Job::Listed(Box::new(source)))
+            .collect();
+        let mut changed = self.work_through(jobs)?;
+        changed.extend(self.drop_unresolved()?);
+        let (focus, model) = (self.focus.as_ref(), &mut *self.model);
+        let moves = model.fit_jointly(self.sky, |source| is_near(focus, source, reach), self.task)?;
+        let moved = moves.into_iter().filter(|&(k, sigmas)| is_restless(&model.sources[k], sigmas));
+        let already = Neighbours::among(&changed)?;
+        changed.extend(
+            moved
+                .map(|(k, _)| model.sources[k].parameters.position)
+                .filter(|&v| already.within(v, 0.1 * self.range).is_empty()),
+        );
+        Ok(changed)
     }
+
+    /// Take joint steps where sources still move, and mark those that do not stop.
+    fn converge(&mut self) -> Result<()> {
+        let (mut focus, mut moves) = (self.focus.take(), vec![]);
+        for _ in 0..JOINT_STEPS {
+            moves = self.model.fit_jointly(
+                self.sky,
+                |source| is_near(focus.as_ref(), source, 1.5 * self.range),
+                self.task,
+            )?;
+            moves.retain(|&(k, sigmas)| is_restless(&self.model.sources[k], 2.0 * sigmas));
+            if moves.is_empty() {
+                break;
+            }
+            focus = Some(Neighbours::among(
+                &moves.iter().map(|&(k, _)| self.model.sources[k].parameters.position).collect::<Vec<_>>(),
+            )?);
+        }
+        for (k, sigmas) in moves {
+            let source = &mut self.model.sources[k];
+            source.is_converged &= !(sigmas > UNCONVERGED && is_restless(source, sigmas));
+        }
+        Ok(())
+    }
+
+    /// Scan everywhere, or only near some places, on grids `coarser` than planned, and fit the peaks.
+    fn add_sources(&mut self, near: Option<&[Vector]>, threshold: f64, coarser: u32) -> Result<Changed> {
+        let near = near.map(Neighbours::among).transpose()?;
+        let margin = if coarser > 0 { (2.0 * self.range).max(DOMINANT_MARGIN) } else { 2.0 * self.range };
+        let mut peaks = vec![];
+        for tier in Tier::ladder(self.model, self.plan.depth) {
+            let depth = (tier.depth - coarser).max(TILE_LEVELS);
+            let (grid, size) = (self.grid(depth, near.as_ref(), margin), pixel_size(depth));
+            let map = self.model.scan(self.sky, &tier, &grid, true, self.task)?;
+            let found = grid.peaks(&map, 1.0, threshold as f32).into_iter();
+            peaks.extend(found.map(|(pixel, ts)| (pixel_to_vector(depth, pixel), ts, size)));
+        }
+        peaks.sort_by(|a, b| b.1.total_cmp(&a.1));
+        // Several grids see one source. A true neighbour that is passed over here shows up in the next scan.
+        let tree = Neighbours::among(&peaks.iter().map(|peak| peak.0).collect::<Vec<_>>())?;
+        let widest = peaks.iter().map(|peak| peak.2).fold(0.0, f64::max);
+        let is_first = |&(k, &(v, _, size)): &(usize, &(Vector, f32, f64))| {
+            !tree.within(v, 1.2 * widest).iter().any(|&(j, gap)| j < k && gap < 1.2 * size.max(peaks[j].2))
+        };
+        let jobs = peaks.iter().enumerate().filter(is_first).map(|(_, peak)| Job::New(peak.0)).collect();
+        self.work_through(jobs)
+    }
+
+    fn grid(&self, depth: u32, near: Option<&Neighbours>, margin: f64) -> Grid {
+        let coverage = &self.model.coverage;
+        let Some(near) = near else { return Grid::over(depth, coverage, &self.plan.region, margin) };
+        let range = self.range + pixel_reach(depth);
+        let wanted = |v: Vector, reach: f64| {
+            near.nearest(v, 1).first().is_some_and(|&(_, gap)| gap < range + reach)
+                && coverage.clearance(v) > -reach
+                && self.plan.region.clearance(v) > -reach - margin
+        };
+        Grid { depth, tiles: select(depth - TILE_LEVELS, wanted) }
+    }
+}
+
+/// Whether a source is within a chord of any of some places; always, if there are none.
+fn is_near(places: Option<&Neighbours>, source: &Source, chord: f64) -> bool {
+    places.is_none_or(|places| !places.within(source.parameters.position, chord).is_empty())
 }

@@ -5,23 +5,23 @@
 
 use std::f32::consts::PI;
 
-use super::Model;
-use super::source::Spectrum;
 use crate::amplitude::{self, Moments};
 use crate::edges::{Edges, View};
 use crate::error::Result;
 use crate::healpix::{pixel_reach, pixel_size, pixel_to_vector};
 use crate::index::{Ball, Sky};
+use crate::model::Model;
 use crate::pool::{Lists, Number, Part, Pool, more_terms};
 use crate::psf::Cell;
 use crate::scan::{Grid, TILE_LEVELS, Tile, ball_over};
 use crate::simd::{Block, Lanes, WIDTH, vectorised};
+use crate::source::Spectrum;
 use crate::sphere::Vector;
 use crate::task::Task;
 
-/// A level takes the channels whose radius is up to this many pixels; the last takes twice that.
+/// A tier takes the channels whose radius is up to this many pixels; the last takes twice that.
 const PIXELS_PER_RADIUS: f64 = 12.0;
-/// Levels are added until one sees this share of a trial source's photons.
+/// Tiers are added until one sees this fraction of a trial source's photons.
 const ENOUGH: f64 = 0.6;
 /// Fewer photons make no source.
 const LEAST_PHOTONS: usize = 2;
@@ -29,20 +29,20 @@ const LEAST_PHOTONS: usize = 2;
 /// The rest is two thirds of the area, and adds under 1% to a faint source's TS.
 const CROWDED: f64 = 100.0;
 const TRIMMED: f64 = 0.88;
-/// A photon is outer where one photon of a source would add less than this share to the density under it.
+/// A photon is outer where one photon of a source would add less than this fraction to the density under it.
 const SLIGHT: f32 = 0.005;
-/// No King profile of the LAT holds more than this share of its photons in one e-fold of r².
+/// No King profile of the LAT holds more than this fraction of its photons in one e-fold of r².
 const MOST_PER_E_FOLD: f32 = 0.35;
 
-/// One grid's share of the channels.
-pub struct Level {
+/// One grid's part of the channels.
+pub struct Tier {
     pub depth: u32,
     /// A trial source's photons by channel, summing to 1.
     spectrum: Vec<f32>,
     max_radius: f32,
 }
 
-impl Level {
+impl Tier {
     /// With the channels whose typical radius is up to `limit`. None if those are blind.
     pub fn new(model: &Model, depth: u32, limit: f64) -> Option<(Self, f64)> {
         let counts = model.channels.power_law(Spectrum::TRIAL.index);
@@ -59,30 +59,30 @@ impl Level {
 
     /// From the finest grid to the one that sees nearly all the photons.
     pub fn ladder(model: &Model, finest: u32) -> Vec<Self> {
-        let mut levels = vec![];
+        let mut tiers = vec![];
         for depth in (TILE_LEVELS..=finest).rev().step_by(2) {
             let limit = PIXELS_PER_RADIUS * pixel_size(depth);
             match Self::new(model, depth, limit) {
-                Some((_, share)) if share > ENOUGH => {
-                    levels.extend(Self::new(model, depth, 2.0 * limit).map(|(level, _)| level));
+                Some((_, fraction)) if fraction > ENOUGH => {
+                    tiers.extend(Self::new(model, depth, 2.0 * limit).map(|(tier, _)| tier));
                     break;
                 }
-                found => levels.extend(found.map(|(level, _)| level)),
+                found => tiers.extend(found.map(|(tier, _)| tier)),
             }
         }
-        levels
+        tiers
     }
 }
 
 struct Scan<'a> {
     sky: &'a Sky<'a>,
     model: &'a Model,
-    level: &'a Level,
+    tier: &'a Tier,
     edges: Option<Edges<'a>>,
     depth: u32,
     /// 1 to count the model's sources as background, 0 to leave them out.
     sources: f32,
-    /// The share of a source's photons that count, and by cell the share of R within which they lie.
+    /// The fraction of a source's photons that count, and by cell the fraction of R within which they lie.
     counted: f32,
     reaches: Vec<f32>,
     furthest: f32,
@@ -97,16 +97,16 @@ struct Work {
 }
 
 impl Model {
-    /// The TS of a trial source at each pixel, against the whole model or against the glow alone.
+    /// The TS of a trial source at each pixel, against the whole model or against the background alone.
     pub(super) fn scan(
         &self,
         sky: &Sky,
-        level: &Level,
+        tier: &Tier,
         grid: &Grid,
         with_sources: bool,
         task: &Task,
     ) -> Result<Vec<[f32; WIDTH]>> {
-        let kept = if self.photons_per_circle(level) > CROWDED { TRIMMED } else { 1.0 };
+        let kept = if self.photons_per_circle(tier) > CROWDED { TRIMMED } else { 1.0 };
         let reach = |cell: &Cell| {
             if kept < 1.0 { cell.shape.enclosing(kept * cell.contained, 1.0).sqrt() as f32 } else { 1.0 }
         };
@@ -114,7 +114,7 @@ impl Model {
         let scan = Scan {
             sky,
             model: self,
-            level,
+            tier,
             edges: Edges::trimmed(sky.psf, &self.edges, kept),
             depth: grid.depth,
             sources: with_sources.into(),
@@ -125,22 +125,21 @@ impl Model {
         grid.map_blocks(task, |work, tiles, out| scan.block(work, tiles, out, task))
     }
 
-    /// A map that shows the sources: the TS of a trial source against the glow, from all photons.
+    /// A map that shows the sources: the TS of a trial source against the background, from all photons.
     pub fn ts_map(&self, sky: &Sky, grid: &Grid, task: &Task) -> Result<Vec<[f32; WIDTH]>> {
-        match Level::new(self, grid.depth, f64::INFINITY) {
-            Some((level, _)) => self.scan(sky, &level, grid, false, task),
+        match Tier::new(self, grid.depth, f64::INFINITY) {
+            Some((tier, _)) => self.scan(sky, &tier, grid, false, task),
             None => Ok(vec![[f32::NAN; WIDTH]; grid.tiles.len()]),
         }
     }
 
-    /// Roughly how many of a level's photons cover a position.
-    fn photons_per_circle(&self, level: &Level) -> f64 {
+    /// Roughly how many of a tier's photons cover a position.
+    fn photons_per_circle(&self, tier: &Tier) -> f64 {
         let channels = &self.photons.channel;
         let step = channels.len() / 4096 + 1;
-        let seen =
-            channels.iter().step_by(step).map(|&c| usize::from(c)).filter(|&c| level.spectrum[c] > 0.0);
+        let seen = channels.iter().step_by(step).map(|&c| usize::from(c)).filter(|&c| tier.spectrum[c] > 0.0);
         let circles: f64 = seen.map(|channel| f64::from(PI) * self.channels.typical[channel].1.powi(2)).sum();
-        circles * step as f64 / self.glow.grid.covered
+        circles * step as f64 / self.background.grid.covered
     }
 }
 
@@ -149,16 +148,16 @@ impl Scan<'_> {
         let (depth, state) = (self.depth - TILE_LEVELS, &self.model.photons);
         let circles: Vec<_> =
             tiles.iter().map(|&tile| (pixel_to_vector(depth, tile), 0.76 * pixel_reach(depth))).collect();
-        let ball = Ball { max_radius: self.level.max_radius, ..ball_over(circles.iter().copied()) };
+        let ball = Ball { max_radius: self.tier.max_radius, ..ball_over(circles.iter().copied()) };
         let inside = self.sky.psf.containment as f32 / PI;
-        let (spectrum, reaches) = (&self.level.spectrum[..], &self.reaches[..]);
+        let (spectrum, reaches) = (&self.tier.spectrum[..], &self.reaches[..]);
         work.pool.gather(self.sky, Ball { scale: self.furthest, ..ball }, |part, rows| {
             for (k, &row) in rows.iter().enumerate().take(part.cell.len()) {
                 let (row, cell) = (row as usize, part.cell[k] as usize);
                 let count = spectrum[usize::from(state.channel[row])];
                 part.reach[k] = if count > 0.0 { reaches[cell] } else { -1.0 };
                 (part.factor[k], part.inner[k]) =
-                    (count, state.glow[row] + self.sources * state.sources[row]);
+                    (count, state.background[row] + self.sources * state.sources[row]);
             }
             if let Some(counts) = self.sky.counts {
                 part.repeats.iter_mut().zip(rows).for_each(|(out, &row)| *out = counts[row as usize] - 1.0);
@@ -182,7 +181,7 @@ impl Scan<'_> {
 /// Photons that go through the polynomials together.
 const GROUP: usize = 4;
 
-/// What one photon of a source adds to the density under each of these, as a share of it.
+/// What one photon of a source adds to the density under each of these, as a fraction of it.
 /// The other photons of a merged point go to `repeats`: where photons merge, their terms are small.
 #[inline(always)]
 fn add_each<V: Lanes, const N: usize>(
@@ -207,7 +206,7 @@ fn add_each<V: Lanes, const N: usize>(
 
 vectorised! {
     fn evaluate<V>(scan: &Scan, number: u64, centre: Vector, chord: f64, work: &mut Work) -> [f32; WIDTH] {
-        let (Scan { sky, model, level, .. }, Work { pool, lists, terms, view }) = (scan, work);
+        let (Scan { sky, model, tier, .. }, Work { pool, lists, terms, view }) = (scan, work);
         // Most tiles of a fine grid are nearly empty, so look before working out their pixels.
         let (circle, mut seen) = (pool.circle(centre, chord), 0);
         for part in pool.parts(circle) {
@@ -246,25 +245,25 @@ vectorised! {
             }
             for (&photon, kept) in inner[GROUP * groups.len()..].iter().zip(&mut kept[GROUP * groups.len()..]) {
                 let u = part.u(photon, &positions);
-                let (density, share) = sky.psf.cells[photon.of(&part.cell) as usize].profile.at(u);
-                let [found] = add_each(part, &[photon], [[u], [density], [share]], &mut moments, &mut repeats);
+                let (density, fraction) = sky.psf.cells[photon.of(&part.cell) as usize].profile.at(u);
+                let [found] = add_each(part, &[photon], [[u], [density], [fraction]], &mut moments, &mut repeats);
                 (*kept, largest) = (found.block(), largest.max(found));
             }
             inner_moments.merge(moments);
             outer_moments.merge(repeats.unwrap_or(Moments::zero()));
         }
-        let mut share = V::one();
+        let mut fraction = V::one();
         let mut outside = [false; WIDTH];
-        if let Some(edges) = scan.edges.as_ref().filter(|edges| view.look(edges, &tile, level.max_radius.min(1.0))) {
-            share = V::splat(1e-3);
-            for (&count, &(cell, radius)) in level.spectrum.iter().zip(&model.channels.typical).filter(|pair| *pair.0 > 0.0) {
-                share = view.shares::<V>(edges, cell, radius as f32).1.mul_add(V::splat(count), share);
+        if let Some(edges) = scan.edges.as_ref().filter(|edges| view.look(edges, &tile, tier.max_radius.min(1.0))) {
+            fraction = V::splat(1e-3);
+            for (&count, &(cell, radius)) in tier.spectrum.iter().zip(&model.channels.typical).filter(|pair| *pair.0 > 0.0) {
+                fraction = view.fractions::<V>(edges, cell, radius as f32).1.mul_add(V::splat(count), fraction);
             }
             outside = tile.positions.map(|v| !edges.coverage.contains(v));
         }
-        let share = share * V::splat(scan.counted);
-        outer_moments.0[0] = outer_moments.0[0] - share;
-        let most = (V::splat(if sky.counts.is_some() { 1e9 } else { pool.len() as f32 }) / share).min(V::splat(1e9) / largest);
+        let fraction = fraction * V::splat(scan.counted);
+        outer_moments.0[0] = outer_moments.0[0] - fraction;
+        let most = (V::splat(if sky.counts.is_some() { 1e9 } else { pool.len() as f32 }) / fraction).min(V::splat(1e9) / largest);
         let log_l = amplitude::fit_with_rest(&terms[..used], inner_moments, outer_moments, (V::zero(), most)).1.block();
         std::array::from_fn(|lane| if outside[lane] { f32::NAN } else { 2.0 * log_l.0[lane] })
     }

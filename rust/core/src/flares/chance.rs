@@ -45,7 +45,7 @@ impl Chance {
 
     pub fn measure(seen: &Observation, grid: &Grid, window: &Window, task: &Task) -> Result<Self> {
         let run = |stride: usize, min_ts: f64, rounds: f64| {
-            // Runs of tiles, since those of one cell share their exposure.
+            // Runs of tiles, since those of one cell fraction their exposure.
             let tiles: Vec<u64> = grid.tiles.chunks(4).step_by(stride).flatten().copied().collect();
             let coverage = tiles.len().max(1) as f64 / grid.tiles.len().max(1) as f64;
             let request = Request {

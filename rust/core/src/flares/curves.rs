@@ -7,16 +7,16 @@ use std::ops::Range;
 use rayon::prelude::*;
 
 use super::blocks::{partition, penalty};
-use super::exposure::{Local, Share};
-use super::level::Level;
+use super::exposure::{Fraction, Local};
 use super::pool::Pool;
-use super::sample::{Aperture, Sample};
+use super::sample::Sample;
 use super::{Observation, Window};
-use crate::deep::source::{Footprint, Parameters};
 use crate::error::{Result, require};
 use crate::index::Ball;
+use crate::likelihood::AmplitudeProfile;
 use crate::neighbours::Neighbours;
 use crate::scan::Scratch;
+use crate::source::Parameters;
 use crate::task::Task;
 
 /// A source of the model follows its light curve if its variability index is so many σ above chance.
@@ -26,7 +26,7 @@ const LEAST_TS: f64 = 25.0;
 const SWEEPS: usize = 2;
 /// For blocks, photons are weighted as for a source that gives at least so many in a cell.
 const BLOCK_PHOTONS: f64 = 3.0;
-/// The share of a block's penalty that the fit of the source must gain as well.
+/// The fraction of a block's penalty that the fit of the source must gain as well.
 const CONFIRMED: f64 = 0.7;
 
 /// A position with its time-averaged spectrum, and the number of the model's source that it stands for.
@@ -39,12 +39,12 @@ pub struct Target {
 /// One bin or block. Amplitudes are factors on the curve's `source`, and NaN where there is no exposure.
 pub struct Point {
     pub bins: Range<usize>,
-    pub share: Share,
+    pub fraction: Fraction,
     pub ts: f64,
     pub amplitude: f64,
     pub error: f64,
     pub upper_limit: f64,
-    /// The best factor on the share.
+    /// The best factor on the fraction.
     pub scale: f64,
     pub covering: usize,
 }
@@ -82,17 +82,18 @@ struct Binned<'a> {
 
 /// A curve for each target over the window's slices or, given a false-alarm probability, over its Bayesian blocks.
 pub fn curves(
-    seen: &Observation,
+    observation: &Observation,
     window: &Window,
     targets: &[Target],
     blocks: Option<f64>,
     task: &Task,
 ) -> Result<Vec<Curve>> {
-    let is_known = |target: &Target| target.replaces.is_none_or(|k| k < seen.model.sources.len());
+    let is_known = |target: &Target| target.replaces.is_none_or(|k| k < observation.model.sources.len());
     require(targets.iter().all(is_known), "the positions were measured with another model")?;
-    let (variations, pools) = (Variations::around(seen, window, targets, task)?, Scratch::<Pool>::default());
+    let (variations, pools) =
+        (Variations::around(observation, window, targets, task)?, Scratch::<Pool>::default());
     let curve = |target: &Target| {
-        let binned = pools.with(|pool| Binned::new(seen, window, target, &variations, pool));
+        let binned = pools.with(|pool| Binned::new(observation, window, target, &variations, pool));
         let mut curve = binned.curve(true);
         if let Some(false_alarm) = blocks {
             curve.points = binned
@@ -108,12 +109,12 @@ pub fn curves(
 }
 
 impl Variations {
-    fn around(seen: &Observation, window: &Window, targets: &[Target], task: &Task) -> Result<Self> {
-        let (model, timeline) = (seen.model, &window.timeline);
+    fn around(observation: &Observation, window: &Window, targets: &[Target], task: &Task) -> Result<Self> {
+        let (model, timeline) = (observation.model, &window.timeline);
         let mut found = Self { by_photon: vec![], by_source: vec![vec![]; model.sources.len()] };
         let tree =
             Neighbours::among(&targets.iter().map(|target| target.source.position).collect::<Vec<_>>())?;
-        let reach = 2.0 * model.channels.typical.iter().map(|&(_, radius)| radius).fold(0.0, f64::max);
+        let reach = 2.0 * model.channels.widest();
         let matters = |&k: &usize| {
             let near = tree.within(model.sources[k].parameters.position, reach);
             model.sources[k].ts > LEAST_TS && near.iter().any(|&(j, _)| targets[j].replaces != Some(k))
@@ -128,7 +129,7 @@ impl Variations {
         let pools = Scratch::<Pool>::default();
         let curve_of = |k: usize, known: &Self| {
             let target = Target { source: model.sources[k].parameters, replaces: Some(k) };
-            pools.with(|pool| Binned::new(seen, window, &target, known, pool)).curve(false)
+            pools.with(|pool| Binned::new(observation, window, &target, known, pool)).curve(false)
         };
         task.begin(numbers.len());
         let each = numbers
@@ -138,18 +139,18 @@ impl Variations {
         let mut variable: Vec<(usize, f64)> = each.collect::<Result<_>>()?;
         variable.retain(|&(_, sigmas)| sigmas > VARIABLE);
         variable.sort_by(|a, b| b.1.total_cmp(&a.1));
-        found.by_photon = vec![0.0; if variable.is_empty() { 0 } else { seen.sky.len() }];
+        found.by_photon = vec![0.0; if variable.is_empty() { 0 } else { observation.sky.len() }];
         task.begin(SWEEPS * variable.len());
         for &(k, _) in variable.iter().cycle().take(SWEEPS * variable.len()) {
             let (curve, mut change) = (curve_of(k, &found), vec![0.0; timeline.bins()]);
             if curve.sigmas() > VARIABLE && curve.mean > 0.0 {
-                for point in curve.points.iter().filter(|point| point.share.value > 0.0) {
+                for point in curve.points.iter().filter(|point| point.fraction.value > 0.0) {
                     change[point.bins.clone()].fill((point.amplitude / curve.mean - 1.0) as f32);
                 }
             }
             let (footprint, earlier) = (&model.sources[k].footprint, &found.by_source[k]);
             pools.with(|pool| {
-                pool.gather(seen, footprint.ball(), Some(footprint));
+                pool.gather(observation, footprint.ball(), Some(footprint));
                 for photon in &pool.photons {
                     let bin = timeline.bin(photon.time);
                     let step = change[bin] - earlier.get(bin).unwrap_or(&0.0);
@@ -173,20 +174,15 @@ impl Curve {
 
 impl<'a> Binned<'a> {
     fn new(
-        seen: &Observation,
+        observation: &Observation,
         window: &'a Window,
         target: &Target,
         variations: &Variations,
         pool: &mut Pool,
     ) -> Self {
-        let (model, timeline, v) = (seen.model, &window.timeline, target.source.position);
-        let pad = (Footprint::SIGMAS * target.source.extension) as f32;
-        let aperture = Aperture::new(
-            model,
-            Ball { scale: Footprint::CORE, pad, ..Ball::covering(v) },
-            target.source.extension,
-        );
-        pool.gather(seen, aperture.ball, target.replaces.map(|k| &model.sources[k].footprint));
+        let (model, timeline, v) = (observation.model, &window.timeline, target.source.position);
+        let aperture = model.aperture(target.source.ball(0.0), target.source.shape);
+        pool.gather(observation, aperture.ball, target.replaces.map(|k| &model.sources[k].footprint));
         let (holds, covers) = (pool.holds(aperture.ball), pool.holds(Ball::covering(v)));
         pool.photons.retain(holds);
         let (background, mut added) = (pool.rest(), vec![0.0; timeline.edges.len()]);
@@ -199,7 +195,7 @@ impl<'a> Binned<'a> {
                 let mine = own
                     .and_then(|change| change.get(bin))
                     .map_or(0.0, |change| change * (photon.density - photon.rest));
-                let rest = (photon.rest + all - mine).max(model.photons.glow[photon.row as usize]);
+                let rest = (photon.rest + all - mine).max(model.photons.background[photon.row as usize]);
                 added[bin + 1] +=
                     f64::from((rest - photon.rest) / (photon.density - photon.rest + mine + rest));
                 photon.rest = rest;
@@ -209,11 +205,11 @@ impl<'a> Binned<'a> {
             before[bin + 1] = [0, 1].map(|k| before[bin][k] + before[bin + 1][k]);
             added[bin + 1] += added[bin];
         }
-        let whole: f32 = target.source.counts(&model.channels).iter().sum();
+        let whole: f32 = model.channels.counts(&target.source).iter().sum();
         let source =
             Parameters { spectrum: target.source.spectrum.times(f64::from(whole).recip()), ..target.source };
         let unsorted =
-            Sample::new(seen, &aperture, pool, &pool.photons, |photon| photon.rest).ratios(&source);
+            Sample::new(observation, &aperture, pool, &pool.photons, |photon| photon.rest).ratios(&source);
         let (mut ratios, mut next) = (vec![0.0; unsorted.len()], before.clone());
         for (ratio, bin) in unsorted.into_iter().zip(bins) {
             ratios[next[bin][0]] = ratio;
@@ -224,7 +220,7 @@ impl<'a> Binned<'a> {
             source,
             ratios,
             before,
-            expected: aperture.expected(model, &source),
+            expected: aperture.expected(&model.channels, &source),
             background,
             added,
         }
@@ -235,22 +231,24 @@ impl<'a> Binned<'a> {
     }
 
     /// Over all time, were it all like these bins.
-    fn background(&self, bins: &Range<usize>, share: Share) -> f64 {
-        (self.background + (self.added[bins.end] - self.added[bins.start]) / share.value.max(1e-300)).max(0.0)
+    fn background(&self, bins: &Range<usize>, fraction: Fraction) -> f64 {
+        (self.background + (self.added[bins.end] - self.added[bins.start]) / fraction.value.max(1e-300))
+            .max(0.0)
     }
 
-    fn level(&self, bins: &Range<usize>, share: Share) -> Level<'_> {
-        Level::new(self.photons(bins), self.expected, self.background(bins, share), share)
+    fn profile(&self, bins: &Range<usize>, fraction: Fraction) -> AmplitudeProfile<'_> {
+        fraction.profile(self.photons(bins), self.expected, self.background(bins, fraction))
     }
 
     fn point(&self, bins: Range<usize>, with_errors: bool) -> Point {
-        let (share, covering) =
-            (self.local.share(&bins), self.before[bins.end][1] - self.before[bins.start][1]);
-        let [ts, amplitude, error, upper_limit, scale] = if share.value > 0.0 && self.expected > 0.0 {
-            let level = self.level(&bins, share);
-            let best = level.best();
+        let (fraction, covering) =
+            (self.local.fraction(&bins), self.before[bins.end][1] - self.before[bins.start][1]);
+        let [ts, amplitude, error, upper_limit, scale] = if fraction.value > 0.0 && self.expected > 0.0 {
+            let profile = self.profile(&bins, fraction);
+            let best = profile.best();
             let (error, limit) = if with_errors {
-                (level.error(&best), level.upper_limit(&best))
+                let error = profile.error(&best);
+                (error, profile.upper_limit(&best, error))
             } else {
                 (f64::NAN, f64::NAN)
             };
@@ -258,7 +256,7 @@ impl<'a> Binned<'a> {
         } else {
             [f64::NAN; 5]
         };
-        Point { bins, share, ts, amplitude, error, upper_limit, scale, covering }
+        Point { bins, fraction, ts, amplitude, error, upper_limit, scale, covering }
     }
 
     fn curve(&self, with_errors: bool) -> Curve {
@@ -266,11 +264,12 @@ impl<'a> Binned<'a> {
         let points: Vec<Point> =
             (0..timeline.slice_count()).map(|k| self.point(timeline.slice(k), with_errors)).collect();
         let exposed: Vec<&Point> = points.iter().filter(|point| point.ts.is_finite()).collect();
-        let levels: Vec<Level> = exposed.iter().map(|point| self.level(&point.bins, point.share)).collect();
-        let [photons, share] = exposed
+        let profiles: Vec<AmplitudeProfile> =
+            exposed.iter().map(|point| self.profile(&point.bins, point.fraction)).collect();
+        let [photons, fraction] = exposed
             .iter()
-            .fold([0.0, 1e-300], |[a, b], p| [a + p.amplitude * p.share.value, b + p.share.value]);
-        let (mean, constant) = Level::common(&levels, photons / share);
+            .fold([0.0, 1e-300], |[a, b], p| [a + p.amplitude * p.fraction.value, b + p.fraction.value]);
+        let (mean, constant) = AmplitudeProfile::common(&profiles, photons / fraction);
         let variability = (exposed.iter().map(|point| point.ts).sum::<f64>() - 2.0 * constant).max(0.0);
         Curve {
             source: self.source,
@@ -292,17 +291,17 @@ impl<'a> Binned<'a> {
             self.ratios.iter().map(weight).fold([0.0, 1e-300], |[a, b], w| [a + w, b + w * w]);
         let cell = |k: usize| {
             let (bins, per_weight) = (timeline.slice(k), sum / squares);
-            let share = self.local.share(&bins);
+            let fraction = self.local.fraction(&bins);
             let (counts, steady) = (
                 per_weight * self.photons(&bins).iter().map(weight).sum::<f64>(),
-                per_weight * sum * share.value,
+                per_weight * sum * fraction.value,
             );
             // What a variable neighbour adds is spread over the aperture like the rest of the background.
             let others = (self.added[bins.end] - self.added[bins.start]) * per_weight * sum
                 / self.ratios.len().max(1) as f64;
             let steady = (steady + others).max(0.3 * steady);
-            if share.value > 0.0 {
-                [counts, steady].map(|value| value / (1.0 + steady / share.trust))
+            if fraction.value > 0.0 {
+                [counts, steady].map(|value| value / (1.0 + steady / fraction.strength))
             } else {
                 [0.0; 2]
             }
@@ -329,8 +328,8 @@ impl<'a> Binned<'a> {
 
     /// The gain in log-likelihood from giving two runs of bins each its own flux.
     fn gain(&self, first: &Range<usize>, second: &Range<usize>) -> f64 {
-        let levels = [first, second].map(|bins| self.level(bins, self.local.share(bins)));
-        let [a, b] = levels.each_ref().map(Level::best);
-        a.log_l + b.log_l - Level::common(&levels, (a.amplitude + b.amplitude) / 2.0).1
+        let profiles = [first, second].map(|bins| self.profile(bins, self.local.fraction(bins)));
+        let [a, b] = profiles.each_ref().map(AmplitudeProfile::best);
+        a.log_l + b.log_l - AmplitudeProfile::common(&profiles, (a.amplitude + b.amplitude) / 2.0).1
     }
 }

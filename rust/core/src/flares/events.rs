@@ -3,18 +3,17 @@
 use rayon::prelude::*;
 
 use super::chance::Chance;
-use super::exposure::Share;
-use super::level::Level;
+use super::exposure::Fraction;
 use super::pool::Pool;
-use super::sample::{Aperture, Freedom, Sample};
+use super::sample::Sample;
 use super::scan::Peak;
 use super::timeline::{Slices, meet};
 use super::{Observation, Window};
-use crate::deep::source::{Footprint, Parameters};
 use crate::error::Result;
 use crate::index::Ball;
 use crate::neighbours::Neighbours;
 use crate::scan::Scratch;
+use crate::source::{Freedom, Parameters, Shape};
 use crate::sphere::chord;
 use crate::task::Task;
 
@@ -24,8 +23,8 @@ const SAME_PLACE: f64 = 0.1_f64.to_radians();
 /// A peak's wings are allowed for out to so many times the radius of the widest photons.
 const WINGS: f64 = 2.0;
 /// They are taken this much brighter than fitted, for what the PSF and a power law miss.
-const WING_MARGIN: f32 = 1.25;
-/// Two peaks are one flare unless the time between them rejects this share of the fainter one's flux,
+const WING_MARGIN: f64 = 1.25;
+/// Two peaks are one flare unless the time between them rejects this fraction of the fainter one's flux,
 /// by this much in log-likelihood.
 const LULL: (f64, f64) = (0.3, 2.0);
 
@@ -42,7 +41,7 @@ pub fn is_same_place(gap: f64, errors: [f64; 2]) -> bool {
 }
 
 pub fn core_ball(peak: &Peak, pad: f64) -> Ball {
-    Ball { scale: Footprint::CORE, pad: pad as f32, ..Ball::covering(peak.source.position) }
+    peak.source.ball(pad)
 }
 
 pub fn span_of(windows: &[Window], peak: &Peak) -> [f64; 2] {
@@ -52,7 +51,7 @@ pub fn span_of(windows: &[Window], peak: &Peak) -> [f64; 2] {
 
 /// The peaks that stay above their window's threshold once the higher ones of their slice are background.
 pub fn deblend(
-    seen: &Observation,
+    observation: &Observation,
     windows: &[Window],
     mut peaks: Vec<Peak>,
     min_ts: &[f64],
@@ -60,7 +59,7 @@ pub fn deblend(
 ) -> Result<Vec<Peak>> {
     peaks.sort_by(|a, b| (a.window, a.slice).cmp(&(b.window, b.slice)).then(b.ts.total_cmp(&a.ts)));
     let slices: Vec<&[Peak]> = peaks.chunk_by(|a, b| (a.window, a.slice) == (b.window, b.slice)).collect();
-    let reach = WINGS * seen.model.channels.typical.iter().map(|&(_, radius)| radius).fold(0.0, f64::max);
+    let reach = WINGS * observation.model.channels.widest();
     let pools = Scratch::<Pool>::default();
     let thin_out = |peaks: &[Peak], pool: &mut Pool| {
         let mut kept: Vec<(Peak, Parameters)> = vec![];
@@ -74,7 +73,7 @@ pub fn deblend(
             if peaks.iter().filter(|other| gap(other) < reach).count() > 1 {
                 let rivals: Vec<_> =
                     kept.iter().filter(|(other, _)| gap(other) < reach).map(|pair| pair.1).collect();
-                (peak.ts, source) = against(seen, windows, &peak, &rivals, pool);
+                (peak.ts, source) = against(observation, windows, &peak, &rivals, pool);
             }
             if peak.ts > min_ts[peak.window] {
                 kept.push((peak, source));
@@ -90,36 +89,33 @@ pub fn deblend(
 
 /// A peak's TS with its rivals in the background, and its fit with a free index.
 fn against(
-    seen: &Observation,
+    observation: &Observation,
     windows: &[Window],
     peak: &Peak,
     rivals: &[Parameters],
     pool: &mut Pool,
 ) -> (f64, Parameters) {
     let ([start, stop], window) = (span_of(windows, peak), &windows[peak.window]);
-    let share =
-        peak.scale * window.around(peak.source.position).share(&window.timeline.slice(peak.slice)).value;
-    let aperture = Aperture::new(seen.model, core_ball(peak, 0.0), 0.0);
-    pool.gather(seen, aperture.ball, None);
+    let fraction =
+        peak.scale * window.around(peak.source.position).fraction(&window.timeline.slice(peak.slice)).value;
+    let aperture = observation.model.aperture(core_ball(peak, 0.0), Shape::Point);
+    pool.gather(observation, aperture.ball, None);
     let photons = pool.photons.iter().filter(|photon| (start..stop).contains(&photon.time));
-    let mut sample = Sample::new(seen, &aperture, pool, photons, |photon| photon.density);
-    let expected = aperture.expected(seen.model, &peak.source);
+    let mut sample = Sample::new(observation, &aperture, pool, photons, |photon| photon.density);
+    let expected = aperture.expected(&observation.model.channels, &peak.source);
     let log_l = |sample: &Sample| {
-        Level::new(&sample.ratios(&peak.source), expected, 0.0, Share::exact(share)).best().log_l
+        Fraction::exact(fraction).profile(&sample.ratios(&peak.source), expected, 0.0).best().log_l
     };
     let alone = log_l(&sample);
-    for rival in rivals {
-        let ratios = sample.ratios(rival);
-        sample.raise_background(ratios.into_iter().map(|ratio| 1.0 + WING_MARGIN * ratio));
-    }
-    let fitted = sample.fit(&peak.source, share, Freedom { index: true, shift: 0.0 });
+    rivals.iter().for_each(|rival| sample.add_to_background(&rival.times(WING_MARGIN)));
+    let fitted = sample.fit(&peak.source, fraction, Freedom::POWER_LAW.with_shift(0.0));
     let kept = if alone > 0.0 { (log_l(&sample) / alone).min(1.0) } else { 1.0 };
-    (peak.ts * kept, fitted.map_or(peak.source, |fitted| fitted.source))
+    (peak.ts * kept, fitted.map_or(peak.source, |fitted| fitted.parameters))
 }
 
 /// Join the peaks of each place that overlap in time or have no lull between them.
 pub fn group(
-    seen: &Observation,
+    observation: &Observation,
     windows: &[Window],
     chances: &[Chance],
     mut peaks: Vec<Peak>,
@@ -144,9 +140,9 @@ pub fn group(
     }
     let pools = Scratch::<Pool>::default();
     task.begin(places.len());
-    let each = places
-        .par_iter()
-        .map(|peaks| task.step().map(|()| pools.with(|pool| chain(seen, windows, peaks, &rarity, pool))));
+    let each = places.par_iter().map(|peaks| {
+        task.step().map(|()| pools.with(|pool| chain(observation, windows, peaks, &rarity, pool)))
+    });
     let mut events: Vec<Event> = each.collect::<Result<Vec<_>>>()?.into_iter().flatten().collect();
     events.sort_by(|a, b| rarity(&b.best).total_cmp(&rarity(&a.best)));
     Ok(events)
@@ -154,7 +150,7 @@ pub fn group(
 
 /// The events of one place, whose first peak is its best.
 fn chain(
-    seen: &Observation,
+    observation: &Observation,
     windows: &[Window],
     peaks: &[Peak],
     rarity: &impl Fn(&Peak) -> f64,
@@ -175,23 +171,24 @@ fn chain(
     if pieces.len() < 2 || matches!(window.timeline.slices, Slices::Listed(_)) {
         return pieces;
     }
-    let (aperture, local) =
-        (Aperture::new(seen.model, core_ball(leader, 0.0), 0.0), window.around(leader.source.position));
-    pool.gather(seen, aperture.ball, None);
+    let (aperture, local) = (
+        observation.model.aperture(core_ball(leader, 0.0), Shape::Point),
+        window.around(leader.source.position),
+    );
+    pool.gather(observation, aperture.ball, None);
     pool.sort_by_time();
     pieces.dedup_by(|later, earlier| {
         let (gap, [a, b]) =
             ([earlier.span[1], later.span[0]], [&earlier.best, &later.best].map(|peak| peak.source.spectrum));
         let source = Parameters { spectrum: if a.ln_norm < b.ln_norm { a } else { b }, ..leader.source };
-        let ratios =
-            Sample::new(seen, &aperture, pool, pool.during(gap), |photon| photon.density).ratios(&source);
-        let level = Level::new(
+        let ratios = Sample::new(observation, &aperture, pool, pool.during(gap), |photon| photon.density)
+            .ratios(&source);
+        let profile = local.between(gap).profile(
             &ratios,
-            aperture.expected(seen.model, &source),
+            aperture.expected(&observation.model.channels, &source),
             pool.photons.len() as f64,
-            local.between(gap),
         );
-        (level.log_l(LULL.0) > -LULL.1).then(|| join(later, earlier)).is_some()
+        (profile.log_l(LULL.0) > -LULL.1).then(|| join(later, earlier)).is_some()
     });
     pieces
 }

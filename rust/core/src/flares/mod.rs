@@ -1,12 +1,12 @@
 //! Sources that vary: a blind search in time slices, and light curves.
 //!
-//! Within a slice, the null hypothesis is the time-averaged [`Model`] times the slice's share of the exposure.
+//! Within a slice, the null hypothesis is the time-averaged [`Model`] times the slice's fraction of the exposure.
 //! A flare adds a point source to that. Its amplitude is the norm that a steady source of its flux would have.
 
-use crate::deep::Model;
-use crate::deep::source::Spectrum;
 use crate::error::{Result, require};
 use crate::index::Sky;
+use crate::model::Model;
+use crate::source::Spectrum;
 
 mod blocks;
 pub mod chance;
@@ -14,7 +14,6 @@ pub mod curves;
 pub mod events;
 pub mod exposure;
 mod interval;
-mod level;
 pub mod measure;
 mod pool;
 mod sample;
@@ -27,7 +26,7 @@ use exposure::Exposure;
 use timeline::Timeline;
 
 /// The spectrum that the search assumes: that of a typical flaring blazar.
-pub const TRIAL: Spectrum = Spectrum { ln_norm: 0.0, index: 2.2, beta: 0.0 };
+pub const TRIAL: Spectrum = Spectrum::power_law(0.0, 2.2);
 
 /// The photons with their times, and the steady model that was fitted to them.
 pub struct Observation<'a> {

@@ -1,10 +1,9 @@
 //! The photons of all times around a place, with what the steady model says of each.
 
 use super::Observation;
-use crate::deep::paint::{Gathered, add_density};
-use crate::deep::source::Footprint;
 use crate::index::{Ball, Near, Walk};
-use crate::simd::Block;
+use crate::model::Gathered;
+use crate::source::Footprint;
 use crate::sphere::{Vector, difference};
 
 #[derive(Clone, Copy, Default)]
@@ -26,16 +25,15 @@ pub struct Pool {
     pub centre: Vector,
     pub photons: Vec<Photon>,
     gathered: Gathered,
-    own: Vec<Block>,
 }
 
-fn append(photons: &mut Vec<Photon>, seen: &Observation, near: &Near) {
-    let (state, [x, y, z]) = (&seen.model.photons, [0, 1, 2].map(|axis| near.offsets(axis)));
+fn append(photons: &mut Vec<Photon>, observation: &Observation, near: &Near) {
+    let (state, [x, y, z]) = (&observation.model.photons, [0, 1, 2].map(|axis| near.offsets(axis)));
     let (radii, cells) = (near.radii(), near.cells());
     photons.extend(near.rows().iter().enumerate().map(|(k, &row)| {
         let density = state.density(row as usize);
         Photon {
-            time: seen.time(row as usize),
+            time: observation.time(row as usize),
             offset: [x[k], y[k], z[k]],
             radius: radii[k],
             density,
@@ -49,24 +47,22 @@ fn append(photons: &mut Vec<Photon>, seen: &Observation, near: &Near) {
 
 impl Pool {
     /// Replace the contents with the photons of a ball. `without` is the source that `rest` leaves out.
-    pub fn gather(&mut self, seen: &Observation, ball: Ball, without: Option<&Footprint>) {
+    pub fn gather(&mut self, observation: &Observation, ball: Ball, without: Option<&Footprint>) {
         self.centre = ball.centre;
         self.photons.clear();
         let Some(source) = without else {
             let mut walk = Walk::new(ball);
-            while walk.next_part(seen.sky, &mut self.gathered.near) {
-                append(&mut self.photons, seen, &self.gathered.near);
+            while walk.next_part(observation.sky, &mut self.gathered.near) {
+                append(&mut self.photons, observation, &self.gathered.near);
             }
             return;
         };
-        self.gathered.gather(seen.sky, seen.model, ball);
-        append(&mut self.photons, seen, &self.gathered.near);
-        self.gathered.clear(&mut self.own);
-        add_density(&self.gathered, source, 1.0, &mut self.own);
-        let state = &seen.model.photons;
-        for (photon, own) in self.photons.iter_mut().zip(bytemuck::cast_slice::<_, f32>(&self.own)) {
+        let own = observation.model.densities(observation.sky, ball, &[(source, 1.0)], &mut self.gathered);
+        append(&mut self.photons, observation, &self.gathered.near);
+        let state = &observation.model.photons;
+        for (photon, own) in self.photons.iter_mut().zip(own) {
             photon.rest =
-                state.glow[photon.row as usize] + (state.sources[photon.row as usize] - own).max(0.0);
+                state.background[photon.row as usize] + (state.sources[photon.row as usize] - own).max(0.0);
         }
     }
 

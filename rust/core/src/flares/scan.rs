@@ -7,14 +7,12 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::exposure::{CELL_DEPTH, Local, Share};
-use super::level::Level;
+use super::exposure::{CELL_DEPTH, Fraction, Local};
 use super::pool::{Photon, Pool};
-use super::sample::{Aperture, Freedom, Sample};
+use super::sample::Sample;
 use super::timeline::Slices;
 use super::{Observation, TRIAL, Window};
 use crate::amplitude::{self, Moments};
-use crate::deep::source::Parameters;
 use crate::edges::{Edges, View};
 use crate::error::{Result, require};
 use crate::healpix::{pixel_size, pixel_to_vector, select, vector_to_pixel};
@@ -22,6 +20,7 @@ use crate::index::Ball;
 use crate::neighbours::Neighbours;
 use crate::scan::{Grid, Scratch, TILE_LEVELS, Tile, distance2};
 use crate::simd::{Block, WIDTH, vectorised};
+use crate::source::{Freedom, Parameters, Shape};
 use crate::sphere::{Vector, chord};
 use crate::task::Task;
 
@@ -29,7 +28,7 @@ use crate::task::Task;
 const LEAST_PHOTONS: f64 = 2.3;
 /// The screen adds so many pixels to each photon's radius, in quadrature.
 const WIDENING: f64 = 2.0;
-/// A pixel is worth a fit at this share of the wanted TS.
+/// A pixel is worth a fit at this fraction of the wanted TS.
 const SCREEN: f64 = 0.55;
 /// The photons of other times may outnumber the steady model by so many σ before it is corrected.
 const TOLERATED: f64 = 2.0;
@@ -92,7 +91,7 @@ struct Work {
 
 /// One tile, ready for its slices.
 struct Site<'a> {
-    seen: &'a Observation<'a>,
+    observation: &'a Observation<'a>,
     tile: Tile,
     number: u64,
     depth: u32,
@@ -101,31 +100,37 @@ struct Site<'a> {
 }
 
 /// The peaks of every request, in an order that the threads do not affect.
-pub fn scan(seen: &Observation, grid: &Grid, requests: &[Request], task: &Task) -> Result<Found> {
+pub fn scan(observation: &Observation, grid: &Grid, requests: &[Request], task: &Task) -> Result<Found> {
     require(
         grid.depth >= CELL_DEPTH + TILE_LEVELS,
         "the grid of a search for flares needs an NSIDE of 64 or more",
     )?;
     let shift = 2 * (grid.depth - TILE_LEVELS - CELL_DEPTH);
     let cells: Vec<&[u64]> = grid.tiles.chunk_by(|a, b| a >> shift == b >> shift).collect();
-    let (edges, scratch) = (Edges::new(seen.sky.psf, &seen.model.edges), Scratch::<Work>::default());
+    let (edges, scratch) =
+        (Edges::new(observation.sky.psf, &observation.model.edges), Scratch::<Work>::default());
     let search = |tiles: &[u64], work: &mut Work| {
         let centre = pixel_to_vector(CELL_DEPTH, tiles[0] >> shift);
         let locals: Vec<Local> = requests.iter().map(|request| request.window.around(centre)).collect();
-        let dice: Vec<_> = requests
+        let scrambler: Vec<_> = requests
             .iter()
             .zip(&locals)
-            .map(|(r, local)| (r.scrambles > 0).then(|| Dice::new(local)))
+            .map(|(r, local)| (r.scrambles > 0).then(|| Scrambler::new(local)))
             .collect();
         let mut found = Found { peaks: vec![], photons: 0 };
         for &number in tiles {
-            let site = Site::new(seen, edges.as_ref(), grid.depth, number, work);
+            let site = Site::new(observation, edges.as_ref(), grid.depth, number, work);
             found.photons += work.pool.photons.len();
             for (k, request) in requests.iter().enumerate() {
                 for round in 0..request.scrambles.max(1) {
                     task.check()?;
-                    let pass =
-                        Pass { site: &site, request, local: &locals[k], dice: dice[k].as_ref(), window: k };
+                    let pass = Pass {
+                        site: &site,
+                        request,
+                        local: &locals[k],
+                        scrambler: scrambler[k].as_ref(),
+                        window: k,
+                    };
                     found.peaks.extend(pass.run(round, work).into_iter().map(|peak| (round, peak)));
                 }
             }
@@ -150,17 +155,17 @@ pub fn grid_near(grid: &Grid, places: &[Vector], radius: f64) -> Result<Grid> {
     Ok(Grid { depth: grid.depth, tiles })
 }
 
-/// Draws bins at random, each as often as its share of the exposure.
-struct Dice {
+/// Draws bins at random, each as often as its fraction of the exposure.
+struct Scrambler {
     cumulative: Vec<f64>,
-    /// For equal steps of the cumulative share, the first bin that may hold them.
+    /// For equal steps of the cumulative fraction, the first bin that may hold them.
     guide: Vec<u32>,
 }
 
-impl Dice {
+impl Scrambler {
     fn new(local: &Local) -> Self {
         let (bins, mut cumulative) = (local.window.timeline.bins(), vec![0.0]);
-        (0..bins).for_each(|bin| cumulative.push(cumulative[bin] + local.share(&(bin..bin + 1)).value));
+        (0..bins).for_each(|bin| cumulative.push(cumulative[bin] + local.fraction(&(bin..bin + 1)).value));
         let total = cumulative[bins].max(1e-300);
         cumulative.iter_mut().for_each(|sum| *sum /= total);
         let (steps, mut bin) = ((16 * bins).min(1 << 16).max(bins), 0);
@@ -175,7 +180,7 @@ impl Dice {
 
     /// The same for a photon in every tile, by SplitMix64.
     #[inline(always)]
-    fn throw(&self, row: u32, round: u64) -> u32 {
+    fn bin_of(&self, row: u32, round: u64) -> u32 {
         let mut bits = (round << 32 | u64::from(row)).wrapping_add(1).wrapping_mul(0x9e37_79b9_7f4a_7c15);
         bits = (bits ^ bits >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
         bits = (bits ^ bits >> 27).wrapping_mul(0x94d0_49bb_1331_11eb) >> 32;
@@ -192,7 +197,7 @@ impl Dice {
 
 impl<'a> Site<'a> {
     fn new(
-        seen: &'a Observation<'a>,
+        observation: &'a Observation<'a>,
         edges: Option<&Edges>,
         depth: u32,
         number: u64,
@@ -200,14 +205,14 @@ impl<'a> Site<'a> {
     ) -> Self {
         let tile = Tile::around(Tile::pixels(depth, number), pixel_to_vector(depth - TILE_LEVELS, number));
         work.pool.gather(
-            seen,
+            observation,
             Ball { pad: (tile.reach + pixel_size(depth)) as f32, ..Ball::covering(tile.centre) },
             None,
         );
-        let counts = Parameters::point(tile.centre, TRIAL).counts(&seen.model.channels);
-        let expected = expected(seen, edges, &tile, &counts, &mut work.view);
+        let counts = observation.model.channels.counts(&Parameters::point(tile.centre, TRIAL));
+        let expected = expected(observation, edges, &tile, &counts, &mut work.view);
         let (widening, inside) =
-            ((WIDENING * pixel_size(depth)).powi(2) as f32, seen.sky.psf.containment as f32 / PI);
+            ((WIDENING * pixel_size(depth)).powi(2) as f32, observation.sky.psf.containment as f32 / PI);
         work.entries.clear();
         work.entries.extend(work.pool.photons.iter().enumerate().map(|(number, photon)| {
             let Photon { offset, radius, density, cell, channel, .. } = *photon;
@@ -222,7 +227,7 @@ impl<'a> Site<'a> {
                 cell: cell.into(),
             }
         }));
-        Self { seen, tile, number, depth, expected }
+        Self { observation, tile, number, depth, expected }
     }
 }
 
@@ -231,7 +236,7 @@ struct Pass<'a> {
     site: &'a Site<'a>,
     request: &'a Request<'a>,
     local: &'a Local<'a>,
-    dice: Option<&'a Dice>,
+    scrambler: Option<&'a Scrambler>,
     window: usize,
 }
 
@@ -239,9 +244,10 @@ impl Pass<'_> {
     fn run(&self, round: u64, work: &mut Work) -> Vec<Peak> {
         let (timeline, wanted) = (&self.request.window.timeline, &self.request.slices);
         for (entry, photon) in work.entries.iter_mut().zip(&work.pool.photons) {
-            entry.bin = self
-                .dice
-                .map_or_else(|| timeline.bin(photon.time) as u32, |dice| dice.throw(photon.row, round));
+            entry.bin = self.scrambler.map_or_else(
+                || timeline.bin(photon.time) as u32,
+                |scrambler| scrambler.bin_of(photon.row, round),
+            );
         }
         work.sort(timeline.bins());
         let first_in =
@@ -271,11 +277,13 @@ impl Pass<'_> {
         peaks
     }
 
-    fn share(&self, slice: usize, v: Vector) -> Share {
+    fn fraction(&self, slice: usize, v: Vector) -> Fraction {
         let bins = self.request.window.timeline.slice(slice);
-        match self.dice {
-            Some(dice) => Share::exact(dice.cumulative[bins.end] - dice.cumulative[bins.start]),
-            None => self.local.share_at(&bins, v),
+        match self.scrambler {
+            Some(scrambler) => {
+                Fraction::exact(scrambler.cumulative[bins.end] - scrambler.cumulative[bins.start])
+            }
+            None => self.local.fraction_at(&bins, v),
         }
     }
 
@@ -284,12 +292,12 @@ impl Pass<'_> {
         if (members.len() as f64) < LEAST_PHOTONS {
             return;
         }
-        let (site, share) = (self.site, self.share(slice, self.site.tile.centre).value);
-        if share <= 0.0 {
+        let (site, fraction) = (self.site, self.fraction(slice, self.site.tile.centre).value);
+        if fraction <= 0.0 {
             return;
         }
         let least = (SCREEN * self.request.min_ts / 2.0) as f32;
-        let Some(log_l) = screen(site, members.clone(), share as f32, least, work) else { return };
+        let Some(log_l) = screen(site, members.clone(), fraction as f32, least, work) else { return };
         let (earlier, size) = (peaks.len(), pixel_size(site.depth));
         for lane in (0..WIDTH).filter(|&lane| log_l.0[lane] > least) {
             let seed = site.tile.positions[lane];
@@ -312,24 +320,26 @@ impl Pass<'_> {
 
     fn refine(&self, slice: usize, lane: usize, members: &[Entry], work: &Work) -> Option<Peak> {
         let (site, pool, min_ts) = (self.site, &work.pool, self.request.min_ts);
-        let (seen, seed, size) = (site.seen, site.tile.positions[lane], pixel_size(site.depth));
-        let aperture = Aperture::new(seen.model, Ball { pad: size as f32, ..Ball::covering(seed) }, 0.0);
+        let (observation, seed, size) = (site.observation, site.tile.positions[lane], pixel_size(site.depth));
+        let aperture =
+            observation.model.aperture(Ball { pad: size as f32, ..Ball::covering(seed) }, Shape::Point);
         let photons = members.iter().map(|entry| &pool.photons[entry.number as usize]);
-        let sample = Sample::new(seen, &aperture, pool, photons, |photon| photon.density);
-        let share = self.share(slice, seed);
+        let mut sample = Sample::new(observation, &aperture, pool, photons, |photon| photon.density);
+        let fraction = self.fraction(slice, seed);
         let fitted = sample.fit(
             &Parameters::point(seed, TRIAL),
-            share.value,
-            Freedom { index: false, shift: 1.5 * size },
+            fraction.value,
+            Freedom::NORM.with_shift(1.5 * size),
         )?;
-        let (source, v) = (fitted.source, fitted.source.position);
+        let (source, v) = (fitted.parameters, fitted.parameters.position);
         // A peak on a border must not be lost to both tiles; a count of chance peaks must not have it twice.
         let is_ours = vector_to_pixel(site.depth - TILE_LEVELS, v) == site.number
-            || (self.dice.is_none() && chord(v, seed) < size);
-        if !is_ours || 2.0 * fitted.log_l < 0.85 * min_ts || !seen.model.coverage.contains(v) {
+            || (self.scrambler.is_none() && chord(v, seed) < size);
+        if !is_ours || 2.0 * fitted.log_l < 0.85 * min_ts || !observation.model.coverage.contains(v) {
             return None;
         }
-        let (ratios, expected) = (sample.ratios(&source), aperture.expected(seen.model, &source));
+        let (ratios, expected) =
+            (sample.ratios(&source), aperture.expected(&observation.model.channels, &source));
         if ratios.iter().map(|&t| f64::from(t / (1.0 + t))).sum::<f64>() < LEAST_PHOTONS {
             return None;
         }
@@ -337,13 +347,14 @@ impl Pass<'_> {
         let bins = self.request.window.timeline.slice(slice);
         let others =
             pool.photons.iter().zip(&work.entries).filter(|(_, entry)| !bins.contains(&(entry.bin as usize)));
-        let others = Sample::new(seen, &aperture, pool, others.map(|pair| pair.0), |photon| photon.density)
-            .ratios(&source);
+        let others =
+            Sample::new(observation, &aperture, pool, others.map(|pair| pair.0), |photon| photon.density)
+                .ratios(&source);
         let [sum, squares] =
             others.iter().map(|&t| f64::from(t)).fold([0.0; 2], |[a, b], t| [a + t, b + t * t]);
-        let steady = (sum - TOLERATED * squares.sqrt()) / (1.0 - share.value).max(0.1);
+        let steady = (sum - TOLERATED * squares.sqrt()) / (1.0 - fraction.value).max(0.1);
         let all = (ratios.len() + others.len()) as f64;
-        let best = Level::new(&ratios, expected.max(steady), all, share).best();
+        let best = fraction.profile(&ratios, expected.max(steady), all).best();
         (2.0 * best.log_l > min_ts).then(|| Peak {
             window: self.window,
             slice,
@@ -385,8 +396,8 @@ impl Work {
 }
 
 vectorised! {
-    fn expected<V>(seen: &Observation, edges: Option<&Edges>, tile: &Tile, counts: &[f32], view: &mut View) -> Block {
-        let (typical, inside) = (&seen.model.channels.typical, V::splat(seen.sky.psf.containment as f32));
+    fn expected<V>(observation: &Observation, edges: Option<&Edges>, tile: &Tile, counts: &[f32], view: &mut View) -> Block {
+        let (typical, inside) = (&observation.model.channels.typical, V::splat(observation.sky.psf.containment as f32));
         let widest = typical.iter().map(|&(_, radius)| radius as f32).fold(0.0, f32::max);
         let total: f32 = counts.iter().sum();
         let Some(edges) = edges.filter(|edges| view.look(edges, tile, widest)) else {
@@ -394,7 +405,7 @@ vectorised! {
         };
         let mut expected = V::splat(1e-3 * total);
         for (&count, &(cell, radius)) in counts.iter().zip(typical) {
-            expected = view.shares::<V>(edges, cell, radius as f32).1.mul_add(V::splat(count), expected);
+            expected = view.fractions::<V>(edges, cell, radius as f32).1.mul_add(V::splat(count), expected);
         }
         // Beyond the edge, nothing can pay for a source.
         let mut expected = (expected * inside).block();
@@ -407,7 +418,7 @@ vectorised! {
 
 vectorised! {
     /// The log-likelihood at each pixel, if any passes `least`.
-    fn screen<V>(site: &Site, members: Range<usize>, share: f32, least: f32, work: &mut Work) -> Option<Block> {
+    fn screen<V>(site: &Site, members: Range<usize>, fraction: f32, least: f32, work: &mut Work) -> Option<Block> {
         let Work { order, terms, held, .. } = work;
         // Slices overlap, so that half of the terms are usually at hand.
         if held.contains(&members.start) && held.end <= members.end {
@@ -416,7 +427,7 @@ vectorised! {
             terms.clear();
         }
         *held = members.clone();
-        let (psf, positions) = (site.seen.sky.psf, site.tile.lanes::<V>());
+        let (psf, positions) = (site.observation.sky.psf, site.tile.lanes::<V>());
         let known = terms.len();
         terms.resize(members.len(), Block::default());
         for (term, entry) in terms[known..].iter_mut().zip(&order[members.start + known..]) {
@@ -429,7 +440,7 @@ vectorised! {
             moments.add(V::load(&term.0));
             largest = largest.max(V::load(&term.0));
         }
-        let expected = V::load(&site.expected.0) * V::splat(share);
+        let expected = V::load(&site.expected.0) * V::splat(fraction);
         let most = (V::splat(terms.len() as f32) / expected).min(V::splat(1e9) / largest);
         let log_l = amplitude::fit(terms, moments, expected, V::zero(), most).1;
         (V::bits(V::splat(least).less(log_l)) != 0).then_some(log_l.block())

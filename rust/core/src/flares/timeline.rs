@@ -25,7 +25,7 @@ impl GoodTime {
         Ok(Self { intervals: intervals.to_vec(), before })
     }
 
-    /// The share of the good time that has passed.
+    /// The fraction of the good time that has passed.
     pub fn elapsed(&self, time: f64) -> f64 {
         let k = self.intervals.partition_point(|interval| interval[1] <= time);
         let into = self.intervals.get(k).map_or(0.0, |interval| (time - interval[0]).max(0.0));
@@ -45,7 +45,7 @@ pub struct Timeline {
     pub edges: Vec<f64>,
     pub slices: Slices,
     pub good_time: Arc<GoodTime>,
-    /// The share of the good time before each edge.
+    /// The fraction of the good time before each edge.
     good: Vec<f64>,
     per_second: f64,
 }
@@ -95,7 +95,7 @@ impl Timeline {
         [self.edges[bins.start], self.edges[bins.end]]
     }
 
-    /// Their share of the good time.
+    /// Their fraction of the good time.
     pub fn good(&self, bins: &Range<usize>) -> f64 {
         self.good[bins.end] - self.good[bins.start]
     }

@@ -5,14 +5,14 @@ use crate::index::Sky;
 use crate::sphere::{Vector, chord};
 
 pub fn statistics(sky: &Sky, position: Vector) -> Statistics {
-    let (mut excess, mut sum_u, mut sum_share) = (vec![], 0.0, 0.0);
+    let (mut excess, mut sum_u, mut sum_fraction) = (vec![], 0.0, 0.0);
     let rows = sky.trees.iter().flat_map(|tree| (0..tree.len()).map(move |row| (tree, row)));
     for (number, (tree, row)) in rows.enumerate() {
         let u = (chord(tree.direction(row), position) / f64::from(tree.radius[row])).powi(2);
         let cell = &sky.psf.cells[usize::from(tree.cell[row])];
         for _ in 0..if u < 1.0 { sky.weight(number) as usize } else { 0 } {
             sum_u += u;
-            sum_share += (1.0 - cell.shape.outside(u)) / cell.contained;
+            sum_fraction += (1.0 - cell.shape.outside(u)) / cell.contained;
             excess.push(cell.shape.density(u) / cell.contained - 1.0);
         }
     }
@@ -26,5 +26,5 @@ pub fn statistics(sky: &Sky, position: Vector) -> Statistics {
     let count = excess.len() as f64;
     let amplitude = if excess.is_empty() { 0.0 } else { high };
     let log_l: f64 = excess.iter().map(|e| (amplitude * e).ln_1p()).sum();
-    bytemuck::cast([count, sum_u / count, sum_share / count, amplitude, log_l].map(|x| x as f32))
+    bytemuck::cast([count, sum_u / count, sum_fraction / count, amplitude, log_l].map(|x| x as f32))
 }

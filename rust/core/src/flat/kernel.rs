@@ -56,7 +56,7 @@ enum Care {
     Edges,
 }
 
-/// The number of photons, Σu and the sum of the PSF's shares.
+/// The number of photons, Σu and the sum of the PSF's fractions.
 #[derive(Clone, Copy)]
 struct Totals<V>([V; 3]);
 
@@ -65,13 +65,13 @@ impl<V: Lanes> Totals<V> {
     #[inline(always)]
     fn add_each<const N: usize>(
         &mut self,
-        [u, density, share]: [[V; N]; 3],
+        [u, density, fraction]: [[V; N]; 3],
         moments: &mut Moments<V>,
     ) -> [V; N] {
         let mut terms = u;
         for k in 0..N {
             let inside = u[k].less(V::one());
-            for (sum, value) in self.0.iter_mut().zip([V::one(), u[k], share[k]]) {
+            for (sum, value) in self.0.iter_mut().zip([V::one(), u[k], fraction[k]]) {
                 *sum = V::select(inside, *sum + value, *sum);
             }
             terms[k] = (density[k] - V::one()).only(inside);
@@ -114,12 +114,12 @@ vectorised! {
             }
             for (&photon, kept) in inner[GROUP * groups.len()..].iter().zip(&mut kept[GROUP * groups.len()..]) {
                 let (u, cell) = (part.u(photon, &positions), photon.of(&part.cell) as usize);
-                let (mut density, share) = psf.cells[cell].profile.at(u);
+                let (mut density, fraction) = psf.cells[cell].profile.at(u);
                 if let Some(edges) = edges {
-                    let (area, mass) = view.shares::<V>(edges, cell, photon.of(&part.radius));
+                    let (area, mass) = view.fractions::<V>(edges, cell, photon.of(&part.radius));
                     density = density * area * mass.max(V::splat(1e-6)).recip();
                 }
-                let [found] = sums.add_each([[u], [density], [share]], &mut moments);
+                let [found] = sums.add_each([[u], [density], [fraction]], &mut moments);
                 (*kept, largest) = (found.block(), largest.max(found));
             }
             inner_moments.merge(moments);
@@ -128,8 +128,8 @@ vectorised! {
         let low = (V::splat(-0.9999) / largest).max(V::splat(DEEPEST_HOLE as f32));
         let bounds = (low, V::splat(1.0 - 1e-7));
         let (amplitude, log_l) = amplitude::fit_with_rest(&terms[..used], inner_moments, outer_moments, bounds);
-        let [count, sum_u, sum_share] = totals;
-        let columns = [count.block(), (sum_u / count).block(), (sum_share / count).block(), amplitude.block(), log_l.block()];
+        let [count, sum_u, sum_fraction] = totals;
+        let columns = [count.block(), (sum_u / count).block(), (sum_fraction / count).block(), amplitude.block(), log_l.block()];
         std::array::from_fn(|lane| bytemuck::cast(columns.map(|column| column.0[lane])))
     }
 }

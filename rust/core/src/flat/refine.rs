@@ -6,11 +6,12 @@ use std::f32::consts::PI;
 use super::Flat;
 use crate::edges::View;
 use crate::index::{Ball, Near};
-use crate::optimise::{Bounds, Ellipse, Evaluation, Sums, covariance, maximise};
-use crate::psf::batch::{Batch, batches};
+use crate::optimise::{Bounds, Ellipse, Evaluation, Maximum, Sums, covariance, maximise};
+use crate::psf::Psf;
+use crate::psf::batch::Batch;
 use crate::scan::Tile;
 use crate::simd::math::{exp, ln};
-use crate::simd::{Block, WIDTH, vectorised};
+use crate::simd::{Block, WIDTH, vectorised, window};
 use crate::sphere::{Tangent, Vector, chord};
 
 /// The paper accepts no longer move, in radians.
@@ -60,8 +61,8 @@ pub fn refine(flat: &Flat, start: Vector, work: &mut Work) -> Refined {
         let evaluate = |at: &[f64; 3]| likelihood(&work.batches, &work.norms, at);
         let mut in_place = bounds;
         (0..2).for_each(|k| in_place.fix(k, 0.0));
-        let (best, here) =
-            maximise(maximise([0.0, 0.0, amplitude], &in_place, evaluate).0, &bounds, evaluate);
+        let Maximum { at: best, here, .. } =
+            maximise(maximise([0.0, 0.0, amplitude], &in_place, evaluate).at, &bounds, evaluate);
         let errors = covariance(&best, &here, &bounds, evaluate);
         r95 = Ellipse::new(errors[0][0], errors[1][1], errors[0][1]).radius();
         (position, amplitude) = (tangent.moved(best[0], best[1]), best[2]);
@@ -92,7 +93,7 @@ vectorised! {
             norm.used.0[lane] = 1.0;
             norm.area.0[lane] = PI * radius * radius / cell.contained as f32;
             let Some(edges) = edges else { continue };
-            let (area, mass) = work.view.shares::<V>(edges, number as usize, radius);
+            let (area, mass) = work.view.fractions::<V>(edges, number as usize, radius);
             let centre = mass.block().0[0].max(1e-6);
             norm.area.0[lane] *= area.block().0[0] / centre;
             // The stencil moves the circle with the PSF, but the fit's circle stays: take out what crosses its rim.
@@ -118,12 +119,29 @@ vectorised! {
                 let area = V::load(&norm.area.0) * exp(tilt[0].mul_add(V::splat(-at[0] as f32), tilt[1] * V::splat(-at[1] as f32)));
                 let excess = density * area - V::one();
                 let term = amplitude.mul_add(excess, V::one()).max(V::splat(1e-6));
-                let (share, pull) = (amplitude * area / term, slope + slope);
-                let gradient = [share * (pull * dx - density * tilt[0]), share * (pull * dy - density * tilt[1]), excess / term];
+                let (fraction, pull) = (amplitude * area / term, slope + slope);
+                let gradient = [fraction * (pull * dx - density * tilt[0]), fraction * (pull * dy - density * tilt[1]), excess / term];
                 sums.add(V::load(&norm.used.0), ln(term), &gradient);
             }
             sums.drain_into(&mut total);
         }
         total
+    }
+}
+
+vectorised! {
+    /// Replace `out` with the photons of `near`, which were gathered around the tangent's centre.
+    fn batches<V>(psf: &Psf, near: &Near, tangent: &Tangent, out: &mut Vec<Batch>) {
+        out.clear();
+        for start in (0..near.len()).step_by(WIDTH) {
+            let cells = near.cells()[start..].iter().map(|&cell| cell as usize);
+            let mut batch = Batch::of(psf, cells, V::load(&window(near.radii(), start)), V::one());
+            let mut offsets = [V::zero(); 3];
+            for (axis, offset) in offsets.iter_mut().enumerate() {
+                *offset = V::load(&window(near.offsets(axis), start));
+            }
+            batch.place(tangent, offsets);
+            out.push(batch);
+        }
     }
 }

@@ -13,7 +13,7 @@ use crate::task::Task;
 const LEAF: usize = 144;
 /// Smaller subtrees are built on one thread.
 const SERIAL: usize = 1 << 15;
-/// A node splits by radius once its radii differ by this share of its width, since a wide photon makes the
+/// A node splits by radius once its radii differ by this fraction of its width, since a wide photon makes the
 /// whole node visible from far away.
 const RADIUS_WEIGHT: f32 = 1.5;
 

@@ -72,8 +72,8 @@ vectorised! {
 /// The fourth coordinate. Its size is rounded down, so that the ball never loses a photon.
 #[inline(always)]
 pub(super) fn fourth(radius: f32, widest: f32, event_type: u16) -> i16 {
-    let share = radius / widest;
-    let w = (((1.0 - share) * (1.0 + share)).max(0.0).sqrt() * (UNIT - 1.0)) as i16;
+    let fraction = radius / widest;
+    let w = (((1.0 - fraction) * (1.0 + fraction)).max(0.0).sqrt() * (UNIT - 1.0)) as i16;
     if event_type & BACK == 0 { w } else { -w }
 }
 

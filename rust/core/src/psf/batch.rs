@@ -3,9 +3,8 @@
 use std::f32::consts::PI;
 
 use super::Psf;
-use crate::index::Near;
 use crate::simd::math::{exp, ln};
-use crate::simd::{Block, Lanes, WIDTH, vectorised, window};
+use crate::simd::{Block, Lanes, WIDTH};
 use crate::sphere::Tangent;
 
 /// The PSF per steradian is Σ peak · (1 + steep·r²)^−γ. Unused lanes have no peak.
@@ -21,9 +20,27 @@ pub struct Batch {
 }
 
 /// At this γ a King profile is as good as a Gaussian.
-const GAUSSIAN_GAMMA: f32 = 20.0;
+pub const GAUSSIAN_GAMMA: f32 = 20.0;
+/// A King profile under a Gaussian is nearly another King profile. With α = γ − 1, and q the Gaussian's variance
+/// over that of the profile's centre, the peak falls by 1 + q + q/(α·(c₀ + c₁√q + c₂αq)), and α grows by
+/// 1 + q·(c₃ + c₄α). These c are a least-squares fit to exact convolutions, and leave a flux within 1% for
+/// γ above 2.3, and 3% at 1.8.
+pub const BLUR: [f32; 5] = [1.149, 1.610, 0.120, 1.064, 0.192];
 
 impl Batch {
+    /// Put the photons at these offsets in space from the tangent's centre.
+    #[inline(always)]
+    pub fn place<V: Lanes>(&mut self, tangent: &Tangent, offsets: [V; 3]) {
+        let (mut x, mut y, mut r2) = (V::zero(), V::zero(), V::zero());
+        for (k, offset) in offsets.into_iter().enumerate() {
+            x = offset.mul_add(V::splat(tangent.east[k] as f32), x);
+            y = offset.mul_add(V::splat(tangent.north[k] as f32), y);
+            r2 = offset.mul_add(offset, r2);
+        }
+        let shrink = r2.mul_add(V::splat(-0.25), V::one()).max(V::splat(1e-6)).sqrt();
+        (self.x, self.y) = ((x / shrink).block(), (y / shrink).block());
+    }
+
     /// The offsets of the photons from a point, and their squared distance.
     #[inline(always)]
     pub fn offsets<V: Lanes>(&self, x: f64, y: f64) -> (V, V, V) {
@@ -45,19 +62,19 @@ impl Batch {
         (density, slope)
     }
 
-    /// The share of the PSF beyond squared distance r².
+    /// The fraction of the PSF beyond squared distance r².
     #[inline(always)]
     pub fn outside<V: Lanes>(&self, r2: V) -> V {
         let mut outside = V::zero();
         for k in 0..2 {
             let (steep, falloff) = (V::load(&self.steep[k].0), V::load(&self.gamma[k].0) - V::one());
-            let share = V::load(&self.peak[k].0) * V::splat(PI) / (steep * falloff);
-            outside = share.mul_add(exp(V::zero() - falloff * ln(r2.mul_add(steep, V::one()))), outside);
+            let fraction = V::load(&self.peak[k].0) * V::splat(PI) / (steep * falloff);
+            outside = fraction.mul_add(exp(V::zero() - falloff * ln(r2.mul_add(steep, V::one()))), outside);
         }
         outside
     }
 
-    /// Nearly the PSF of a Gaussian source of this σ: each component widens, and its tail shortens in step.
+    /// The PSF of a Gaussian source of this σ, by the rule of [`BLUR`].
     #[inline(always)]
     pub fn blurred<V: Lanes>(&self, sigma: f64) -> Self {
         if sigma > 0.0 { self.blurred_by(V::splat((sigma * sigma) as f32)) } else { *self }
@@ -70,8 +87,14 @@ impl Batch {
         for k in 0..2 {
             let (steep, falloff) = (V::load(&self.steep[k].0), V::load(&self.gamma[k].0) - V::one());
             // A Gaussian with the component's central density has 2σ² = 1/(steep·(γ − 1)).
-            let growth = (steep * falloff).mul_add(variance + variance, V::one());
-            let shortened = (falloff * growth).min(falloff.max(V::splat(GAUSSIAN_GAMMA)));
+            let q = steep * falloff * (variance + variance);
+            let damping = q
+                .sqrt()
+                .mul_add(V::splat(BLUR[1]), (falloff * q).mul_add(V::splat(BLUR[2]), V::splat(BLUR[0])));
+            let growth = V::one() + q + q / (falloff * damping);
+            let shortened =
+                falloff * q.mul_add(falloff.mul_add(V::splat(BLUR[4]), V::splat(BLUR[3])), V::one());
+            let shortened = shortened.min(falloff.max(V::splat(GAUSSIAN_GAMMA)));
             out.peak[k] = (V::load(&self.peak[k].0) / growth).block();
             out.steep[k] = (steep * falloff / (growth * shortened)).block();
             out.gamma[k] = (shortened + V::one()).block();
@@ -79,9 +102,9 @@ impl Batch {
         out
     }
 
-    /// Photons with these cells and radii, at the centre.
+    /// Photons with these cells and radii, at the centre. `scale` multiplies their PSFs' widths, but not the radii.
     #[inline(always)]
-    pub fn of<V: Lanes>(psf: &Psf, cells: impl Iterator<Item = usize>, radius: V) -> Self {
+    pub fn of<V: Lanes>(psf: &Psf, cells: impl Iterator<Item = usize>, radius: V, scale: V) -> Self {
         let mut out =
             Self { steep: [Block([1.0; WIDTH]); 2], gamma: [Block([2.0; WIDTH]); 2], ..Self::default() };
         for (lane, cell) in cells.take(WIDTH).enumerate() {
@@ -92,33 +115,12 @@ impl Batch {
             }
         }
         let radius = V::select(V::zero().less(radius), radius, V::one());
-        let per_r2 = V::one() / (radius * radius);
+        let per_r2 = V::one() / (radius * radius * scale * scale);
         out.radius = radius.block();
         for k in 0..2 {
             out.peak[k] = (V::load(&out.peak[k].0) * per_r2 * V::splat(1.0 / PI)).block();
             out.steep[k] = (V::load(&out.steep[k].0) * per_r2).block();
         }
         out
-    }
-}
-
-vectorised! {
-    /// Replace `out` with the photons of `near`, which were gathered around the tangent's centre.
-    pub fn batches<V>(psf: &Psf, near: &Near, tangent: &Tangent, out: &mut Vec<Batch>) {
-        out.clear();
-        for start in (0..near.len()).step_by(WIDTH) {
-            let cells = near.cells()[start..].iter().map(|&cell| cell as usize);
-            let mut batch = Batch::of(psf, cells, V::load(&window(near.radii(), start)));
-            let (mut x, mut y, mut r2) = (V::zero(), V::zero(), V::zero());
-            for k in 0..3 {
-                let offset = V::load(&window(near.offsets(k), start));
-                x = offset.mul_add(V::splat(tangent.east[k] as f32), x);
-                y = offset.mul_add(V::splat(tangent.north[k] as f32), y);
-                r2 = offset.mul_add(offset, r2);
-            }
-            let shrink = r2.mul_add(V::splat(-0.25), V::one()).max(V::splat(1e-6)).sqrt();
-            (batch.x, batch.y) = ((x / shrink).block(), (y / shrink).block());
-            out.push(batch);
-        }
     }
 }

@@ -10,7 +10,7 @@ pub mod batch;
 mod king;
 pub mod profile;
 
-pub use king::Shape;
+pub use king::King;
 use profile::{Polynomials, Profile};
 
 /// No photon's circle is wider than this chord (60°). Only the tables' junk corner cells reach it.
@@ -24,7 +24,7 @@ pub struct Table<'a> {
     pub cos_edges: &'a [f64],
     /// The bit of each event type.
     pub type_bits: &'a [u16],
-    /// (core share, σ core, γ core, σ tail, γ tail) by [type][cos θ][energy]. An extra last type and an
+    /// (core fraction, σ core, γ core, σ tail, γ tail) by [type][cos θ][energy]. An extra last type and an
     /// extra last cos θ hold the averages, for photons that lack either.
     pub king: &'a [[f64; 5]],
     /// (c₀, c₁, β) by type.
@@ -33,10 +33,10 @@ pub struct Table<'a> {
 
 /// One cell of the table, as a function of u = (r/R)², where R is the photon's containment radius.
 pub struct Cell {
-    pub shape: Shape,
+    pub shape: King,
     /// R in units of the scale S(E).
     pub radius: f64,
-    /// The share of the PSF inside R. Less than asked for only where R is capped.
+    /// The fraction of the PSF inside R. Less than asked for only where R is capped.
     pub contained: f64,
     pub profile: Profile,
     kind: usize,
@@ -48,7 +48,7 @@ pub struct Psf {
     pub cells: Vec<Cell>,
     /// The cells' profiles again, packed for the scans.
     pub polynomials: Vec<Polynomials>,
-    /// By cell, the share of R beyond which the density is under twice its mean within the circle.
+    /// By cell, the fraction of R beyond which the density is under twice its mean within the circle.
     pub cores: Vec<f32>,
     pub containment: f64,
     energy_edges: Vec<f32>,
@@ -80,7 +80,7 @@ impl Psf {
             let kind = k / (angles * energies);
             let [c0, c1, beta] = table.scale[kind];
             let widest = (c0 * (table.energy_edges[k % energies] / SCALE_PIVOT).powf(-beta.abs())).hypot(c1);
-            let (shape, radius) = Shape::with_radius(king, containment, MAX_RADIUS / widest);
+            let (shape, radius) = King::with_radius(king, containment, MAX_RADIUS / widest);
             let contained = 1.0 - shape.outside(1.0);
             let terms =
                 [[shape.peak(0), shape.peak(1)], shape.steep, shape.gamma].map(|pair| pair.map(|x| x as f32));

@@ -1,15 +1,15 @@
-//! A cell's density and cumulative share inside its circle, as polynomials that replace the powers.
+//! A cell's density and cumulative fraction inside its circle, as polynomials that replace the powers.
 
 use std::f64::consts::PI;
 
-use super::Shape;
+use super::King;
 use crate::simd::Lanes;
 use crate::simd::math::{exp, ln};
 
 const DENSITY_TERMS: usize = 8;
-const SHARE_TERMS: usize = 6;
+const FRACTION_TERMS: usize = 6;
 const NODES: usize = 24;
-/// The largest error allowed: relative in the density, absolute in the share. Cells that miss it take powers.
+/// The largest error allowed: relative in the density, absolute in the fraction. Cells that miss it take powers.
 const TOLERANCE: f64 = 3e-3;
 
 /// With t = 1/√(1 + steep·u), in which a King profile is nearly a plain power: t²·P(t) and Q(t).
@@ -19,7 +19,7 @@ const TOLERANCE: f64 = 3e-3;
 pub struct Polynomials {
     steep: f32,
     density: [f32; DENSITY_TERMS],
-    share: [f32; SHARE_TERMS],
+    fraction: [f32; FRACTION_TERMS],
 }
 
 impl Polynomials {
@@ -31,39 +31,39 @@ impl Polynomials {
     /// [`Profile::at`] for several photons, step by step in turn.
     #[inline(always)]
     pub fn each<V: Lanes, const N: usize>(fits: [&Self; N], u: [V; N]) -> ([V; N], [V; N]) {
-        let (mut t, mut density, mut share) = (u, u, u);
+        let (mut t, mut density, mut fraction) = (u, u, u);
         for k in 0..N {
             t[k] = u[k].mul_add(V::splat(fits[k].steep), V::one()).rough_rsqrt();
             density[k] = V::splat(fits[k].density[DENSITY_TERMS - 1]);
-            share[k] = V::splat(fits[k].share[SHARE_TERMS - 1]);
+            fraction[k] = V::splat(fits[k].fraction[FRACTION_TERMS - 1]);
         }
         for term in (0..DENSITY_TERMS - 1).rev() {
             for k in 0..N {
                 density[k] = density[k].mul_add(t[k], V::splat(fits[k].density[term]));
-                if term < SHARE_TERMS - 1 {
-                    share[k] = share[k].mul_add(t[k], V::splat(fits[k].share[term]));
+                if term < FRACTION_TERMS - 1 {
+                    fraction[k] = fraction[k].mul_add(t[k], V::splat(fits[k].fraction[term]));
                 }
             }
         }
         for k in 0..N {
             density[k] = t[k] * t[k] * density[k];
         }
-        (density, share)
+        (density, fraction)
     }
 }
 
-/// Both values are divided by the share c of the PSF inside the circle.
+/// Both values are divided by the fraction c of the PSF inside the circle.
 #[derive(Clone, Copy, Debug)]
 pub enum Profile {
     Polynomials(Polynomials),
-    Powers { share: [f32; 2], steep: [f32; 2], falloff: [f32; 2] },
+    Powers { fraction: [f32; 2], steep: [f32; 2], falloff: [f32; 2] },
 }
 
 impl Profile {
-    pub fn fit(shape: &Shape, contained: f64) -> Self {
+    pub fn fit(shape: &King, contained: f64) -> Self {
         let fitted = [0.8, 0.4, 1.6, 0.2, 3.2].into_iter().find_map(|k| polynomials(shape, contained, k));
         fitted.unwrap_or(Self::Powers {
-            share: shape.share.map(|share| (share / contained) as f32),
+            fraction: shape.fraction.map(|fraction| (fraction / contained) as f32),
             steep: shape.steep.map(|steep| steep as f32),
             falloff: shape.gamma.map(|gamma| (gamma - 1.0) as f32),
         })
@@ -78,14 +78,14 @@ impl Profile {
     pub fn at<V: Lanes>(&self, u: V) -> (V, V) {
         match self {
             Self::Polynomials(fit) => {
-                let ([density], [share]) = Polynomials::each([fit], [u]);
-                (density, share)
+                let ([density], [fraction]) = Polynomials::each([fit], [u]);
+                (density, fraction)
             }
-            Self::Powers { share, steep, falloff } => {
-                let (mut density, mut inside) = (V::zero(), V::splat(share[0] + share[1]));
+            Self::Powers { fraction, steep, falloff } => {
+                let (mut density, mut inside) = (V::zero(), V::splat(fraction[0] + fraction[1]));
                 for k in 0..2 {
                     let base = u.mul_add(V::splat(steep[k]), V::one());
-                    let outside = V::splat(share[k]) * exp(ln(base) * V::splat(-falloff[k]));
+                    let outside = V::splat(fraction[k]) * exp(ln(base) * V::splat(-falloff[k]));
                     density = (outside * base.recip()).mul_add(V::splat(falloff[k] * steep[k]), density);
                     inside = inside - outside;
                 }
@@ -96,7 +96,7 @@ impl Profile {
 }
 
 /// The fit whose `steep` is `sharpness` times the central density, if it is good enough.
-fn polynomials(shape: &Shape, contained: f64, sharpness: f64) -> Option<Profile> {
+fn polynomials(shape: &King, contained: f64, sharpness: f64) -> Option<Profile> {
     let steep = sharpness * shape.density(0.0);
     let rim = (1.0 + steep).powf(-0.5);
     let t: [f64; NODES] =
@@ -104,8 +104,8 @@ fn polynomials(shape: &Shape, contained: f64, sharpness: f64) -> Option<Profile>
     let u = t.map(|t| (1.0 / (t * t) - 1.0) / steep);
     let relative = std::array::from_fn(|k| t[k] * t[k] * contained / shape.density(u[k]));
     let density = least_squares(&t, &relative, &[1.0; NODES])?;
-    let share = least_squares(&t, &[1.0; NODES], &u.map(|u| (1.0 - shape.outside(u)) / contained))?;
-    Some(Profile::Polynomials(Polynomials { steep: steep as f32, density, share }))
+    let fraction = least_squares(&t, &[1.0; NODES], &u.map(|u| (1.0 - shape.outside(u)) / contained))?;
+    Some(Profile::Polynomials(Polynomials { steep: steep as f32, density, fraction }))
 }
 
 /// The polynomial P with factor·P(t) closest to the target, if it stays within the tolerance in `f32`.

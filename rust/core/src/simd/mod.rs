@@ -12,13 +12,15 @@ use crate::error::{Error, Result};
 
 pub mod math;
 #[cfg(target_arch = "aarch64")]
-pub mod neon;
-pub mod portable;
+pub(crate) mod neon;
+pub(crate) mod portable;
 mod register;
+#[cfg(test)]
+mod tests;
 #[cfg(target_arch = "x86_64")]
-pub mod x86;
+pub(crate) mod x86;
 
-pub use register::{Register, Wide};
+use register::{Register, Wide};
 
 pub const WIDTH: usize = 16;
 

@@ -5,7 +5,7 @@ use std::ops::{Add, Div, Mul, Sub};
 use super::{Block, Lanes, WIDTH};
 
 /// One hardware register. The methods are those of [`Lanes`].
-pub trait Register: Copy + bytemuck::Pod {
+pub(crate) trait Register: Copy + bytemuck::Pod {
     type Mask: Copy;
     const WIDTH: usize;
 
@@ -32,7 +32,7 @@ pub trait Register: Copy + bytemuck::Pod {
 }
 
 #[derive(Clone, Copy)]
-pub struct Wide<R, const N: usize>([R; N]);
+pub(crate) struct Wide<R, const N: usize>([R; N]);
 
 macro_rules! each {
     ($first:expr, $k:ident => $value:expr) => {{

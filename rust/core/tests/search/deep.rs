@@ -1,8 +1,9 @@
 use fastrand::Rng;
+use fermifast_core::channels::Channels;
 use fermifast_core::coverage::Region;
-use fermifast_core::deep::channels::Channels;
-use fermifast_core::deep::measure::Measurement;
-use fermifast_core::deep::{Model, Plan};
+use fermifast_core::deep::Plan;
+use fermifast_core::fitting::Measurement;
+use fermifast_core::model::Model;
 use fermifast_core::simd::Level;
 use fermifast_core::sphere::{chord, lonlat_to_vector};
 use fermifast_core::task::Task;
@@ -16,7 +17,7 @@ const SOURCES: [(f64, f64, f64, usize); 3] =
 fn search(threads: usize, level: Level) -> Vec<Measurement> {
     let (psf, centre) = (psf(), lonlat_to_vector(30.0, 10.0));
     let (mut rng, mut drawn, coverage) = (Rng::with_seed(1), Drawn::default(), cone(centre, 7.0));
-    drawn.glow(&mut rng, centre, 7.0, 30_000);
+    drawn.background(&mut rng, centre, 7.0, 30_000);
     for (ra, dec, index, count) in SOURCES {
         drawn.source(&mut rng, &psf, lonlat_to_vector(ra, dec), index, count);
     }
@@ -39,7 +40,7 @@ fn each_level_finds_the_sources_and_nothing_else() {
         let found = search(2, level);
         assert_eq!(found.len(), SOURCES.len(), "{level:?}");
         for ((one, other), (ra, dec, index, count)) in found.iter().zip(&first).zip(SOURCES) {
-            let photons = f64::from(one.counts.iter().sum::<f32>()) / count as f64;
+            let photons = f64::from(one.source.footprint.counts.iter().sum::<f32>()) / count as f64;
             assert!(
                 chord(one.source.parameters.position, lonlat_to_vector(ra, dec)) < 1.5 * one.ellipse.major
             );
@@ -48,10 +49,7 @@ fn each_level_finds_the_sources_and_nothing_else() {
                 "{level:?}: {:?}",
                 one.power_law
             );
-            assert!(
-                (photons - 1.0).abs() < 4.0 * one.spectrum_covariance[0][0].sqrt(),
-                "{level:?}: {photons}"
-            );
+            assert!((photons - 1.0).abs() < 4.0 * one.covariance[0][0].sqrt(), "{level:?}: {photons}");
             assert!((one.source.ts / other.source.ts - 1.0).abs() < 5e-3, "{level:?}");
         }
     }

@@ -15,10 +15,10 @@ fn centre() -> Vector {
     lonlat_to_vector(0.3, 1.0)
 }
 
-/// A glow with a bright and a faint source, a hole, and a few photons of junk cells.
-fn field(psf: &Psf, glow: usize) -> Indexed {
-    let (mut rng, mut drawn) = (Rng::with_seed(glow as u64), Drawn::default());
-    drawn.glow(&mut rng, centre(), 7.0, glow);
+/// A background with a bright and a faint source, a hole, and a few photons of junk cells.
+fn field(psf: &Psf, background: usize) -> Indexed {
+    let (mut rng, mut drawn) = (Rng::with_seed(background as u64), Drawn::default());
+    drawn.background(&mut rng, centre(), 7.0, background);
     drawn.0.retain(|photon| chord(photon.0, lonlat_to_vector(359.0, 0.0)) > 0.01);
     drawn.0.iter_mut().take(2).for_each(|photon| photon.1 = 30.0);
     drawn.source(&mut rng, psf, centre(), 2.0, 400);
@@ -58,8 +58,8 @@ fn check_each_level(sky: &Sky) {
 #[test]
 fn each_level_agrees_with_the_formula() {
     let psf = psf();
-    for glow in [300, 15_000] {
-        check_each_level(&field(&psf, glow).sky(&psf, None));
+    for background in [300, 15_000] {
+        check_each_level(&field(&psf, background).sky(&psf, None));
     }
 }
 

@@ -46,7 +46,7 @@ impl Drawn {
         1e3 * (1.0 - rng.f64() * (1.0 - 100f64.powf(1.0 - index))).powf(1.0 / (1.0 - index))
     }
 
-    pub fn glow(&mut self, rng: &mut Rng, centre: Vector, degrees: f64, count: usize) {
+    pub fn background(&mut self, rng: &mut Rng, centre: Vector, degrees: f64, count: usize) {
         self.0.extend(
             (0..count).map(|_| (within(rng, centre, degrees), Self::energy(rng, 2.5), rng.u16(1..3))),
         );

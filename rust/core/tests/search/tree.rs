@@ -55,7 +55,7 @@ fn each_place(change: impl Fn(&mut Rng, &mut Drawn, Vector)) {
     for (seed, (ra, dec)) in (1..).zip(PLACES) {
         let (mut rng, mut drawn, centre) =
             (Rng::with_seed(seed), Drawn::default(), lonlat_to_vector(ra, dec));
-        drawn.glow(&mut rng, centre, 4.0, 3000);
+        drawn.background(&mut rng, centre, 4.0, 3000);
         change(&mut rng, &mut drawn, centre);
         let mut positions: Vec<_> = (0..60).map(|_| within(&mut rng, centre, 6.0)).collect();
         positions.push(centre);
@@ -91,7 +91,7 @@ fn with_fewer_photons_than_a_vector() {
     let centre = lonlat_to_vector(10.0, 20.0);
     for count in [1, 2, 15, 17] {
         let mut drawn = Drawn::default();
-        drawn.glow(&mut Rng::with_seed(5), centre, 0.05, count);
+        drawn.background(&mut Rng::with_seed(5), centre, 0.05, count);
         check(&drawn, &[centre]);
     }
 }
@@ -99,7 +99,7 @@ fn with_fewer_photons_than_a_vector() {
 #[test]
 fn the_tree_is_small_and_the_same_on_any_number_of_threads() {
     let (psf, mut drawn) = (psf(), Drawn::default());
-    drawn.glow(&mut Rng::with_seed(6), lonlat_to_vector(0.0, 0.0), 80.0, 100_000);
+    drawn.background(&mut Rng::with_seed(6), lonlat_to_vector(0.0, 0.0), 80.0, 100_000);
     let [one, three] = [1, 3].map(|threads| run_on(threads, fastest(), || drawn.indexed(&psf).columns));
     assert_eq!(one.points, three.points);
     assert!(size_of_val(&one.points[..]) + size_of_val(&one.nodes[..]) <= 9 * drawn.0.len());

@@ -1,12 +1,12 @@
-//! Shares of the exposure, from the background photons of the surrounding sky.
+//! Fractions of the exposure, from the background photons of the surrounding sky.
 //!
-//! Three estimates each refine the last, as far as their photons allow: the share of the good time, the share
-//! of the photons of a wide region, and a quadratic surface through the shares of the nearer cells. The surface
+//! Three estimates each refine the last, as far as their photons allow: the fraction of the good time, the fraction
+//! of the photons of a wide region, and a quadratic surface through the fractions of the nearer cells. The surface
 //! matters beside the Galactic plane, where a plain mean would give the plane's exposure.
 
 use rayon::prelude::*;
 
-use super::{CELL_DEPTH, Share, Sums};
+use super::{CELL_DEPTH, Fraction, Sums};
 use crate::error::Result;
 use crate::flares::Observation;
 use crate::flares::timeline::Timeline;
@@ -20,18 +20,18 @@ const CELLS: usize = 12 << (2 * CELL_DEPTH);
 const WIDE: f64 = 15.0_f64.to_radians();
 const NEAR: f64 = 8.0_f64.to_radians();
 const REACH: f64 = 27.0_f64.to_radians();
-/// How far the true share may lie from the wide region's, and from the surface.
+/// How far the true fraction may lie from the wide region's, and from the surface.
 const WIDE_ERROR: f64 = 0.3;
 const SURFACE_ERROR: f64 = 0.03;
 /// Damps the surface's slopes and bends in a field too small to fix them.
 const RIDGE: f64 = 2e-3;
-/// Where sources give more than this share of the weighted photons, those follow the sources, not the exposure.
+/// Where sources give more than this fraction of the weighted photons, those follow the sources, not the exposure.
 const MOST_LEAK: f64 = 0.2;
 /// So many photons, expected from the good time and all absent, mean that the direction was not observed.
 const UNSEEN: f64 = 7.0;
 const DAY: f64 = 86400.0;
 
-/// Photons, each weighted by the square of its probability of being the glow's.
+/// Photons, each weighted by the square of its probability of being the background's.
 #[derive(Clone, Default)]
 struct Cell {
     centroid: Vector,
@@ -95,7 +95,7 @@ impl Counts {
         cell
     }
 
-    /// Add each bin's wide share, and the surface's value and slopes.
+    /// Add each bin's wide fraction, and the surface's value and slopes.
     pub(super) fn fill(&self, tangent: &Tangent, sums: &mut [Sums]) -> Noise {
         let terms = |cell: &Cell| {
             let [x, y] = tangent.project(cell.centroid).map(|offset| offset / NEAR);
@@ -136,23 +136,23 @@ impl Noise {
     }
 
     /// From the three estimates, for a span of so many seconds.
-    pub(super) fn share(&self, surface: f64, wide: f64, good: f64, seconds: f64) -> Share {
+    pub(super) fn fraction(&self, surface: f64, wide: f64, good: f64, seconds: f64) -> Fraction {
         // Within an orbit or two a direction is in view or not; over days, the survey evens that out.
         let prior = (4.0 * seconds / DAY).clamp(1.0, 6.0);
         if self.is_rough() {
-            return Share::with_variance(good, prior.recip());
+            return Fraction::with_variance(good, prior.recip());
         }
         let photons = wide * self.wide;
         if photons < 1e-6 && good * self.wide > UNSEEN {
-            return Share::NONE;
+            return Fraction::NONE;
         }
         let wide = (photons + prior) / (self.wide + prior / good);
         let wide_variance = (photons + prior).recip() + WIDE_ERROR * WIDE_ERROR;
         let weight = wide_variance / (wide_variance + (wide * self.near).recip());
         let value = (wide + weight * (surface - wide)).max(0.5 * (1.0 - weight) * wide);
-        // Poisson noise goes with the share itself, which the wide one only stood in for.
+        // Poisson noise goes with the fraction itself, which the wide one only stood in for.
         let variance = (1.0 - weight) * wide_variance * wide / value;
-        Share::with_variance(value, variance + SURFACE_ERROR * SURFACE_ERROR)
+        Fraction::with_variance(value, variance + SURFACE_ERROR * SURFACE_ERROR)
     }
 }
 
@@ -174,12 +174,13 @@ fn tally(seen: &Observation, timeline: &Timeline) -> Vec<Cell> {
         };
         let mut entries = Vec::with_capacity(rows.len());
         for row in rows.into_iter().map(|row| row as usize).filter(|&row| seen.sky.weight(row) > 0.0) {
-            let of_glow = f64::from(state.glow[row] / state.density(row));
-            let (weight, v) = (of_glow * of_glow * f64::from(seen.sky.weight(row)), tree.direction(row));
+            let of_background = f64::from(state.background[row] / state.density(row));
+            let (weight, v) =
+                (of_background * of_background * f64::from(seen.sky.weight(row)), tree.direction(row));
             cell.centroid = std::array::from_fn(|k| cell.centroid[k] + weight * v[k]);
             cell.total += weight;
             cell.squares += weight * weight;
-            cell.leak += weight * (1.0 - of_glow);
+            cell.leak += weight * (1.0 - of_background);
             entries.push((timeline.bin(seen.time(row)) as u32, weight as f32));
         }
         entries.sort_unstable_by_key(|entry| entry.0);

@@ -1,9 +1,10 @@
-//! The share of a direction's exposure that falls in a span of time, and how well it is known.
+//! The fraction of a direction's exposure that falls in a span of time, and how well it is known.
 
 use std::ops::Range;
 use std::sync::Arc;
 
 use super::Window;
+use crate::likelihood::AmplitudeProfile;
 use crate::livetime::History;
 use crate::sphere::{Tangent, Vector};
 
@@ -14,10 +15,10 @@ pub use counts::Counts;
 use counts::Noise;
 use spacecraft::Corners;
 
-/// The depth of the HEALPix cells (3.7°) across which a share is taken to be linear.
+/// The depth of the HEALPix cells (3.7°) across which a fraction is taken to be linear.
 pub const CELL_DEPTH: u32 = 4;
-/// A share is never trusted less than this many photons would be.
-const LEAST_TRUST: f64 = 1.0;
+/// A fraction is never trusted less than this many photons would be.
+const LEAST_STRENGTH: f64 = 1.0;
 
 pub enum Exposure {
     Photons(Counts),
@@ -25,29 +26,35 @@ pub enum Exposure {
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Share {
+pub struct Fraction {
     /// 0 where there is no exposure.
     pub value: f64,
     /// The reciprocal of its relative variance: the number of photons that would measure it as well.
-    pub trust: f64,
+    pub strength: f64,
 }
 
-impl Share {
-    pub const NONE: Self = Self { value: 0.0, trust: LEAST_TRUST };
+impl Fraction {
+    pub const NONE: Self = Self { value: 0.0, strength: LEAST_STRENGTH };
 
     pub fn exact(value: f64) -> Self {
-        Self { value, trust: 1e9 }
+        Self { value, strength: 1e9 }
+    }
+
+    /// The likelihood of a source's amplitude on photons that had this fraction of the exposure. Over all time, the
+    /// source would give `expected` photons, and the background `background`.
+    pub fn profile(self, ratios: &[f32], expected: f64, background: f64) -> AmplitudeProfile<'_> {
+        AmplitudeProfile::uncertain(ratios, self.value * expected, self.value * background, self.strength)
     }
 
     fn with_variance(value: f64, relative_variance: f64) -> Self {
-        Self { value: value.min(1.0), trust: relative_variance.recip().max(LEAST_TRUST) }
+        Self { value: value.min(1.0), strength: relative_variance.recip().max(LEAST_STRENGTH) }
     }
 }
 
-/// What a share is made from: a check on its value, the value, and its slopes east and north.
+/// What a fraction is made from: a check on its value, the value, and its slopes east and north.
 type Sums = [f64; 4];
 
-/// The shares near one direction.
+/// The fractions near one direction.
 pub struct Local<'a> {
     pub window: &'a Window,
     tangent: Tangent,
@@ -81,11 +88,11 @@ impl Window {
 
 impl Local<'_> {
     /// At a direction within a cell's width of the centre.
-    pub fn share_at(&self, bins: &Range<usize>, v: Vector) -> Share {
+    pub fn fraction_at(&self, bins: &Range<usize>, v: Vector) -> Fraction {
         let timeline = &self.window.timeline;
         let good = timeline.good(bins);
         if good <= 0.0 {
-            return Share::NONE;
+            return Fraction::NONE;
         }
         let sums: Sums = std::array::from_fn(|k| self.sums[bins.end][k] - self.sums[bins.start][k]);
         let [east, north] = self.tangent.project(v);
@@ -93,14 +100,14 @@ impl Local<'_> {
         match &self.origin {
             Origin::Photons(noise) => {
                 let [start, stop] = timeline.span(bins);
-                noise.share(value, sums[0], good, stop - start)
+                noise.fraction(value, sums[0], good, stop - start)
             }
-            Origin::Spacecraft(..) => spacecraft::share(value, &sums),
+            Origin::Spacecraft(..) => spacecraft::fraction(value, &sums),
         }
     }
 
-    pub fn share(&self, bins: &Range<usize>) -> Share {
-        self.share_at(bins, self.tangent.centre)
+    pub fn fraction(&self, bins: &Range<usize>) -> Fraction {
+        self.fraction_at(bins, self.tangent.centre)
     }
 
     /// Whether the photons here are mostly a source's, so that only the good time is left to go by.
@@ -108,7 +115,7 @@ impl Local<'_> {
         matches!(&self.origin, Origin::Photons(noise) if noise.is_rough())
     }
 
-    /// The share from the first of some sorted times up to each. Within a bin, photons give no more detail
+    /// The fraction from the first of some sorted times up to each. Within a bin, photons give no more detail
     /// than the good time has.
     pub fn clock(&self, times: &[f64]) -> Vec<f64> {
         let mut total = 0.0;
@@ -119,10 +126,10 @@ impl Local<'_> {
         std::iter::once(0.0).chain(later).collect()
     }
 
-    pub fn between(&self, [start, stop]: [f64; 2]) -> Share {
+    pub fn between(&self, [start, stop]: [f64; 2]) -> Fraction {
         let timeline = &self.window.timeline;
-        let whole_bins = self.share(&(timeline.bin(start)..timeline.bin(stop.next_down().max(start)) + 1));
-        Share { value: self.value_between(start, stop), trust: whole_bins.trust }
+        let whole_bins = self.fraction(&(timeline.bin(start)..timeline.bin(stop.next_down().max(start)) + 1));
+        Fraction { value: self.value_between(start, stop), strength: whole_bins.strength }
     }
 
     fn value_between(&self, start: f64, stop: f64) -> f64 {
@@ -134,7 +141,7 @@ impl Local<'_> {
             let [from, to] = timeline.span(&(bin..bin + 1));
             let good = timeline.good_time.elapsed(to.min(stop)) - timeline.good_time.elapsed(from.max(start));
             if good > 0.0 {
-                self.share(&(bin..bin + 1)).value * good / timeline.good(&(bin..bin + 1))
+                self.fraction(&(bin..bin + 1)).value * good / timeline.good(&(bin..bin + 1))
             } else {
                 0.0
             }

@@ -1,6 +1,6 @@
 //! Fractions of the exposure near a direction, with their slopes and errors, from the spacecraft's history.
 
-use super::{Share, Sums};
+use super::{Fraction, Sums};
 use crate::livetime::History;
 use crate::sphere::{Tangent, Vector};
 
@@ -9,7 +9,7 @@ const STEP: f64 = 1.0_f64.to_radians();
 const CORNERS: [[f64; 2]; 4] = [[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]];
 /// The response's own error from one span of time to the next.
 const CALIBRATION_ERROR: f64 = 0.02;
-/// At the rim of the field of view, a share is as doubtful as it changes over this angle.
+/// At the rim of the field of view, a fraction is as doubtful as it changes over this angle.
 const RIM: f64 = 0.75_f64.to_radians();
 
 /// The corners round one direction.
@@ -44,11 +44,11 @@ impl<'a> Corners<'a> {
     }
 }
 
-pub(super) fn share(value: f64, &[twist, centre, east, north]: &Sums) -> Share {
+pub(super) fn fraction(value: f64, &[twist, centre, east, north]: &Sums) -> Fraction {
     // The sums are differences of running totals, which leave dust where there should be nothing.
     if value.min(centre) < 1e-13 {
-        return Share::NONE;
+        return Fraction::NONE;
     }
     let doubt = (twist * twist + RIM * RIM * (east * east + north * north)) / (value * value);
-    Share::with_variance(value, doubt + CALIBRATION_ERROR * CALIBRATION_ERROR)
+    Fraction::with_variance(value, doubt + CALIBRATION_ERROR * CALIBRATION_ERROR)
 }

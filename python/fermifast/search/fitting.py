@@ -1,0 +1,140 @@
+"""`fit`: known sources fitted together, with no search."""
+
+import math
+from dataclasses import replace
+from numbers import Real
+from typing import Unpack
+
+import numpy as np
+from astropy.table import Table
+
+from ..datasets.dataset import Dataset
+from ..datasets.opening import open_dataset
+from ..datasets.options import DatasetOptions
+from ..datasets.targets import PositionInput, TargetInput
+from ..errors import InputError
+from ..io.atomic import PathLike
+from ..io.inputs import PhotonInput
+from ..model.sky_model import SkyModel
+from ..model.sources import Source
+from ..model.spectra import KINDS, USUAL_INDEX, Spectrum, starting_norm
+from ..runtime import notice, running
+from ..sky.frames import separation
+from . import deep
+from .columns import name_rows
+from .deep_table import deep_meta, deep_table, mention_unconverged
+from .known import SAME_SOURCE, Freedom, listed_by_fit
+from .outputs import blank_outside, check_outputs, finish
+from .saving import save_model
+
+# Where the curvature and the cut-off's exponent start, for a spectrum that had none.
+FIRST_BETA, FIRST_EXP_INDEX = 0.05, 2 / 3
+
+
+def fit(
+    photons: PhotonInput,
+    positions: PositionInput | None = None,
+    *,
+    target: TargetInput | None = None,
+    free_radius: float | None = None,
+    spectrum: str | None = None,
+    output: PathLike | None = None,
+    no_edges: bool = False,
+    overwrite: bool = False,
+    threads: int | None = None,
+    quiet: bool = False,
+    **options: Unpack[DatasetOptions],
+) -> Table:
+    """Fit the known sources and the background together. No source is searched for, and none moves.
+
+    Parameters
+    ----------
+    positions, target
+        As for `probe`. A position where no source is known gets a new point source. With neither, every
+        known source in the field is free.
+    free_radius
+        The known sources within so many degrees of a target are free, and the rest are held. By default,
+        those whose photons can fall under a target's.
+    spectrum
+        The targets' form: ``pl``, ``lp`` or ``plec``. By default the known one, and for a new source
+        whichever its photons need.
+    known, model
+        The sources. With neither, the fetched 4FGL.
+
+    The other arguments are those of `detect`.
+
+    Returns
+    -------
+    Table
+        One row for each free source: the targets in order, and then the rest by falling ``ts``.
+
+    Examples
+    --------
+    >>> rows = fermifast.fit("photons.fits", known="catalog.fits", spacecraft="spacecraft.fits")
+    >>> flux, error = rows["flux", "flux_err"][0]
+    """
+    if spectrum is not None and spectrum not in KINDS:
+        raise InputError(f"--spectrum must be pl, lp or plec, not {spectrum}")
+    if free_radius is not None and not (isinstance(free_radius, Real) and 0 <= free_radius < math.inf):
+        raise InputError(f"--free-radius must be 0 or more degrees, not {free_radius}")
+    if positions is None and target is None and (spectrum is not None or free_radius is not None):
+        raise InputError(f"{'--spectrum' if spectrum else '--free-radius'} needs --target or --positions")
+    if options.get("known") is None and options.get("model") is None:
+        options["known"] = "4fgl"
+    check_outputs(photons, overwrite, output=output, save_model=options.get("save_model"))
+    with running(threads, quiet):
+        dataset = open_dataset(
+            photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
+        )
+        freedom = Freedom(free_radius, targets_keep_form=spectrum is not None)
+        fitted = deep.Fit.empty(_with_targets(dataset, spectrum), merge=True, freedom=freedom)
+        known = fitted.known
+        assert known is not None
+        targets = np.array(list(dict.fromkeys(known.of_targets.tolist())), int)
+        numbers = np.r_[targets, listed_by_fit(known, fitted.dataset, freedom)]
+        if not len(numbers):
+            raise InputError(f"no known source is free in {dataset.selection.coverage}; give a --target")
+        fitted.fit_known()
+        values = fitted.probe(known.ra[numbers], known.dec[numbers], known=numbers).arrays()
+        table = deep_table(fitted, values, with_limits=True, as_sources=True)
+        blank_outside(table, ~dataset.selection.coverage.contains(values["ra"], values["dec"]))
+        by_ts = len(targets) + np.argsort(-values["ts"][len(targets) :], kind="stable")
+        table = name_rows(table[np.r_[np.arange(len(targets)), by_ts]])
+        table.meta = dataset.meta() | {"METHOD": "deep", "COMMAND": "fit"} | deep_meta(fitted)
+        mention_unconverged(table)
+        finish(table, output, overwrite)
+        save_model(fitted, values)
+    return table
+
+
+def _with_targets(dataset: Dataset, kind: str | None) -> Dataset:
+    """A dataset in which every target is a source of the start, with the wanted form of spectrum."""
+    if (targets := dataset.targets) is None:
+        return dataset
+    assert dataset.start is not None
+    sources, rows = list(dataset.start), targets.rows.copy()
+    ra, dec, size = np.array([(s.ra, s.dec, s.shape.size) for s in sources]).reshape(-1, 3).T
+    pivot = min(
+        max(1000.0, 2 * dataset.selection.emin), math.sqrt(dataset.selection.emin * dataset.selection.emax)
+    )
+    for k in np.flatnonzero(rows < 0):
+        name, place = str(targets.names[k]), (float(targets.table["ra"][k]), float(targets.table["dec"][k]))
+        gap = np.where(size < SAME_SOURCE, separation(*place, ra, dec), np.inf)
+        if (near := np.flatnonzero(gap < min(SAME_SOURCE, gap.min(initial=np.inf) + SAME_SOURCE / 4))).size:
+            rows[k] = max(near, key=lambda row: float(sources[row].spectrum(pivot)))
+            notice(f"{name}: is taken for {sources[rows[k]].name}, {gap[rows[k]]:.3f} deg away")
+        else:
+            first = Spectrum.power_law(float(starting_norm(pivot)), USUAL_INDEX, pivot)
+            rows[k] = len(sources)
+            sources.append(Source(name, place[0], place[1], first, is_new=True, has_flux=False))
+    for row in rows if kind else ():
+        sources[row] = replace(sources[row], spectrum=_as_kind(sources[row].spectrum, str(kind)))
+    start = SkyModel(sources, dataset.start.background, dataset.start.meta)
+    return replace(dataset, start=start, targets=replace(targets, rows=rows))
+
+
+def _as_kind(spectrum: Spectrum, kind: str) -> Spectrum:
+    if kind == spectrum.kind:
+        return spectrum
+    beta = 0.0 if kind == "pl" else max(spectrum.beta, FIRST_BETA)
+    return replace(spectrum, kind=kind, beta=beta, exp_index=FIRST_EXP_INDEX if kind == "plec" else 0.0)

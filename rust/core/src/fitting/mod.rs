@@ -1,0 +1,14 @@
+//! Fitting the model's sources: one against the rest, its form and its shape, and those that overlap together.
+
+mod covariance;
+mod extension;
+mod form;
+mod joint;
+mod levels;
+mod measure;
+mod overlaps;
+mod patch;
+
+pub use extension::Verdict;
+pub use measure::{Band, Measurement, Probe};
+pub use patch::Patch;

@@ -1,0 +1,60 @@
+//! The numbers that decide what counts as a source and how large its errors are, each with its origin.
+//! Those that only trade speed against rounding stay beside their code.
+
+// Errors of the model.
+
+/// The error of the background on the scale of the PSF, where all of it is Galactic. Set on simulated gas.
+pub const BACKGROUND_ERROR: f64 = 0.035;
+/// How many times that error the background is off at a clump of gas. Set on simulated gas.
+pub const CLUMP_FACTOR: f64 = 5.0;
+/// The error of a neighbour's density over that of the PSF's width: a King profile's peak and wings each change
+/// by between one and two times its width.
+pub const NEIGHBOUR_ERROR_PER_PSF_ERROR: f64 = 1.6;
+/// Unresolved neighbours and clumps move a source too. On simulated skies this factor brings the fraction of
+/// true positions inside the ellipse from 91% to 94%; the LAT team's catalogues use 1.05 to 1.1.
+pub const ELLIPSE_MARGIN: f64 = 1.1;
+
+// Priors, as (mean, σ).
+
+/// A power law's index: wide enough to hold all of 4FGL, so that it matters only with a handful of photons.
+pub const INDEX_PRIOR: (f64, f64) = (2.2, 1.2);
+/// A cut-off's exponent. 4FGL-DR4 holds it at this mean, but for its brightest pulsars, which scatter so far.
+pub const EXP_INDEX_PRIOR: (f64, f64) = (2.0 / 3.0, 0.2);
+/// A log-parabola's β: the median of 4FGL-DR4's faint sources near the Galactic plane, where it matters.
+pub const USUAL_BETA: f64 = 0.2;
+/// A known source is measured with priors so many times wider than the model's own. Those must be narrow: noisy
+/// indices, carried to low energies, give too many photons on average.
+pub const REPORTED_PRIOR_WIDTH: f64 = 2.5;
+/// The σ of the logarithm of the background's level in a band. It matters only where a source fills the field.
+pub const LEVEL_PRIOR: f64 = 1.0;
+
+// Thresholds of TS.
+
+/// A source enters the model. Noise gives about one such peak in 30 square degrees.
+pub const ADMIT_TS: f64 = 14.0;
+/// A source would distort the background and hide others, so the first scan looks only for these.
+pub const DOMINANT_TS: f64 = 80.0;
+/// Below this, a measured source keeps its place and its assumed spectrum, as in the LAT team's light curves.
+pub const FITTED_TS: f64 = 4.0;
+/// A source is tested for curvature. Fainter ones can hardly show the gain below.
+pub const CURVATURE_TS: f64 = 60.0;
+/// A source's own photons say more about the PSF's width and the spectrum's details than the model does.
+pub const BRIGHT_TS: f64 = 1000.0;
+/// A cut-off's exponent is fitted, as in 4FGL-DR4.
+pub const EXP_INDEX_TS: f64 = 10_000.0;
+
+// Gains of TS that a richer model needs.
+
+/// Curvature: three standard deviations.
+pub const CURVATURE_GAIN: f64 = 9.0;
+/// From one curved form to the other, so that noise does not swap them in every round.
+pub const FORM_GAIN: f64 = 2.0;
+/// An extension. By chance, 0.7% of points reach it.
+pub const EXTENSION_GAIN: f64 = 6.0;
+/// Two points in place of one Gaussian: by Akaike's rule, twice their three further parameters.
+pub const PAIR_GAIN: f64 = 6.0;
+/// Each of the last two must also beat an error of the PSF's width of so many standard deviations.
+pub const PSF_SIGMAS: f64 = 2.0;
+
+/// One or two photons can be very unlikely without being a source.
+pub const LEAST_PHOTONS: f64 = 2.3;
