@@ -7,10 +7,10 @@ use fastrand::Rng;
 use super::Window;
 use super::blocks::{Cell, partition, penalty};
 use super::chance::Chance;
-use super::exposure::{Exposure, Share};
+use super::exposure::{Exposure, Fraction};
 use super::interval::Series;
-use super::level::Level;
 use super::timeline::{GoodTime, Slices, Timeline};
+use crate::likelihood::AmplitudeProfile;
 use crate::livetime::{Acceptance, History, Pointing};
 use crate::sphere::{Vector, dot, lonlat_to_vector};
 
@@ -53,10 +53,10 @@ fn gaps_hold_no_good_time_and_bad_edges_are_refused() {
 }
 
 /// The log-likelihood with the exposure's factor written out, at that factor's best value on a fine grid.
-fn plain_log_l(ratios: &[f32], amplitude: f64, expected: f64, background: f64, trust: f64) -> f64 {
+fn plain_log_l(ratios: &[f32], amplitude: f64, expected: f64, background: f64, strength: f64) -> f64 {
     let at = |scale: f64| {
         let photons: f64 = ratios.iter().map(|&t| (scale * (1.0 + amplitude * f64::from(t))).ln()).sum();
-        photons - scale * (background + amplitude * expected) + trust * (scale.ln() - scale)
+        photons - scale * (background + amplitude * expected) + strength * (scale.ln() - scale)
     };
     (1..4000).map(|k| at(f64::from(k) * 1e-3)).fold(f64::MIN, f64::max)
 }
@@ -65,41 +65,50 @@ fn plain_log_l(ratios: &[f32], amplitude: f64, expected: f64, background: f64, t
 fn the_amplitude_and_its_limit_follow_the_likelihood_with_a_free_exposure() {
     let mut rng = Rng::with_seed(2);
     let ratios: Vec<f32> = (0..50).map(|_| 3.0 * rng.f32().powi(6)).collect();
-    for trust in [2.0, 30.0, 1000.0] {
-        let level = Level::new(&ratios, 16.0, 80.0, Share { value: 0.5, trust });
-        let plain =
-            |a: f64| plain_log_l(&ratios, a, 8.0, 40.0, trust) - plain_log_l(&ratios, 0.0, 8.0, 40.0, trust);
-        let best = level.best();
+    for strength in [2.0, 30.0, 1000.0] {
+        let profile = (Fraction { value: 0.5, strength }).profile(&ratios, 16.0, 80.0);
+        let plain = |a: f64| {
+            plain_log_l(&ratios, a, 8.0, 40.0, strength) - plain_log_l(&ratios, 0.0, 8.0, 40.0, strength)
+        };
+        let best = profile.best();
         assert!(best.log_l > 2.0 && (best.log_l - plain(best.amplitude)).abs() < 0.01, "{best:?}");
         assert!(plain(0.95 * best.amplitude).max(plain(1.05 * best.amplitude)) < plain(best.amplitude));
-        assert!((best.log_l - plain(level.upper_limit(&best)) - 1.353).abs() < 0.02);
+        // The limit's prior has one more power of the exposure's factor, as one more photon of no weight would give.
+        let (limit, more) =
+            (profile.upper_limit(&best, profile.error(&best)), [&ratios[..], &[0.0]].concat());
+        let density = |a: f64| {
+            plain_log_l(&more, a, 8.0, 40.0, strength) - plain_log_l(&more, 0.0, 8.0, 40.0, strength)
+        };
+        let integral =
+            |steps: u8| (0..steps).map(|k| density(limit * (f64::from(k) + 0.5) / 40.0).exp()).sum::<f64>();
+        assert!((integral(40) / integral(240) - 0.95).abs() < 0.005, "{strength}");
     }
 }
 
 #[test]
-fn no_photons_give_a_limit_of_one_and_a_third() {
-    let level = Level::new(&[], 4.0, 1.0, Share::exact(0.5));
-    let best = level.best();
+fn no_photons_give_a_limit_of_three() {
+    let profile = Fraction::exact(0.5).profile(&[], 4.0, 1.0);
+    let best = profile.best();
     assert_eq!((best.amplitude, best.log_l), (0.0, 0.0));
-    assert!((2.0 * level.upper_limit(&best) - 1.353).abs() < 0.01);
-    assert!(Level::new(&[1.0], 4.0, 1.0, Share::NONE).upper_limit(&best).is_nan());
+    assert!((2.0 * profile.upper_limit(&best, profile.error(&best)) - 2.996).abs() < 0.02);
+    assert!(Fraction::NONE.profile(&[1.0], 4.0, 1.0).upper_limit(&best, 1.0).is_nan());
 }
 
 #[test]
 fn a_bright_source_is_no_flare_by_an_error_of_the_exposure() {
     // All 1,150 photons are the steady source's, and 1,000 were expected.
     let ratios = vec![1e-3; 1150];
-    let ts = |share: Share| 2.0 * Level::new(&ratios, 1.0, 1000.0, share).best().log_l;
-    assert!(ts(Share::exact(1.0)) > 20.0);
-    assert!(ts(Share { value: 1.0, trust: 100.0 }) < 2.5);
+    let ts = |fraction: Fraction| 2.0 * fraction.profile(&ratios, 1.0, 1000.0).best().log_l;
+    assert!(ts(Fraction::exact(1.0)) > 20.0);
+    assert!(ts(Fraction { value: 1.0, strength: 100.0 }) < 2.5);
 }
 
 #[test]
 fn a_common_amplitude_is_that_of_the_photons_together() {
     let ratios: Vec<f32> = (0..60).map(|k| 0.02 * k as f32).collect();
-    let whole = Level::new(&ratios, 10.0, 0.0, Share::exact(1.0)).best();
-    let parts = [&ratios[..20], &ratios[20..]].map(|part| Level::new(part, 10.0, 0.0, Share::exact(0.5)));
-    let (amplitude, log_l) = Level::common(&parts, 0.3);
+    let whole = Fraction::exact(1.0).profile(&ratios, 10.0, 0.0).best();
+    let parts = [&ratios[..20], &ratios[20..]].map(|part| Fraction::exact(0.5).profile(part, 10.0, 0.0));
+    let (amplitude, log_l) = AmplitudeProfile::common(&parts, 0.3);
     assert!((amplitude / whole.amplitude - 1.0).abs() < 0.03 && (log_l - whole.log_l).abs() < 0.02);
 }
 
@@ -144,7 +153,7 @@ fn the_threshold_is_where_so_many_chance_peaks_are_left() {
 }
 
 #[test]
-fn the_spacecraft_gives_each_span_its_share_of_the_exposure() {
+fn the_spacecraft_gives_each_span_its_fraction_of_the_exposure() {
     // The axis circles the equator once in 360 rows, and the Earth hides the sky behind it.
     let spans: Vec<[f64; 2]> = (0..1000).map(|k| [30.0 * f64::from(k), 30.0 * f64::from(k + 1)]).collect();
     let axis: Vec<Vector> = (0..1000).map(|k| lonlat_to_vector(k.into(), 0.0)).collect();
@@ -179,9 +188,9 @@ fn the_spacecraft_gives_each_span_its_share_of_the_exposure() {
     let local = window.around(centre);
     for bin in 0..30 {
         let wanted = plain(beside, edges[bin], edges[bin + 1]) / plain(beside, 0.0, 3e4);
-        assert!((local.share_at(&(bin..bin + 1), beside).value - wanted).abs() < 0.002, "bin {bin}");
+        assert!((local.fraction_at(&(bin..bin + 1), beside).value - wanted).abs() < 0.002, "bin {bin}");
     }
-    assert_eq!(local.share(&(7..8)).value, 0.0);
+    assert_eq!(local.fraction(&(7..8)).value, 0.0);
     for span @ [start, stop] in [[2510.0, 2995.0], [2700.0, 2727.0]] {
         let wanted = plain(centre, start, stop) / plain(centre, 0.0, 3e4);
         assert!((local.between(span).value / wanted - 1.0).abs() < 0.01);
