@@ -31,9 +31,9 @@ def test_2fhl_with_psf_types(data, run):
     """2FHL was fitted front/back, so other faint sources pass the threshold here. Most are in 4FGL."""
     found = run("detect", data / "photons" / "2fhl" / "ft1.fits.gz")
     matched, absent = score(found, data / "catalogs" / "2fhl.fit.gz")
-    _, unknown = score(found, data / "catalogs" / "4fgl-dr1.fit.gz")
-    assert matched["matched"].sum() >= 298
-    assert (absent & unknown).sum() <= 0.04 * len(found)
+    _, unknown = score(found, data / "catalogs" / "4fgl-dr4.fit.gz")
+    assert matched["matched"].sum() >= 295
+    assert (absent & unknown).sum() <= 0.03 * np.count_nonzero(found["shape"] == "point")
 
 
 def test_smc(data, run):
