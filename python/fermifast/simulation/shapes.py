@@ -101,6 +101,20 @@ def catalogue_shapes(
     return shapes
 
 
+def stated_shapes(table: Table, label: str) -> np.ndarray:
+    """The `Shape` of each row of one of our catalogues, or of a model's table."""
+    shapes, kinds = np.full(len(table), POINT), np.char.strip(np.asarray(table["shape"], str))
+    for row in np.flatnonzero(np.isin(kinds, ("gaussian", "disk", "template"))):
+        if not 0 < (size := float(table["extension"][row])) < 90:
+            raise InputError(f"{label}: row {row + 1} has no usable extension")
+        shapes[row] = (
+            Shape("gaussian", size * R68_PER_SIGMA) if kinds[row] == "gaussian" else Shape("disk", size)
+        )
+    if "template" in kinds:
+        notice(f"{label}: its templates are simulated as disks; only a LAT catalogue's are read")
+    return shapes
+
+
 def _some(names: list[str]) -> str:
     return names[0] + (f" and {len(names) - 1} more" if len(names) > 1 else "")
 

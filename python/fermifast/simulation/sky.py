@@ -17,6 +17,7 @@ from ..io.exposure_tables import check_exposure_output, write_exposure
 from ..io.inputs import CatalogInput
 from ..io.tables import check_table_output, write_table
 from ..io.times import parse_duration
+from ..model.sky_model import SkyModel
 from ..photons.cut_cards import cut_cards
 from ..runtime import notices_meta, progress, running, status
 from ..sky.frames import separation
@@ -66,7 +67,7 @@ def simulate(
     emin: float | str = 1000.0,
     emax: float | str = 1e6,
     region: str | Region | None = None,
-    sources: int | CatalogInput = POPULATION_SIZE,
+    sources: int | CatalogInput | SkyModel = POPULATION_SIZE,
     extended: bool | None = None,
     templates: PathLike | None = None,
     background: str | None = None,

@@ -14,11 +14,12 @@ from ..io.fits_rows import is_fits
 from ..io.positions import name_column, read_positions
 from ..io.tables import table_label
 from ..io.times import parse_time
+from ..model.sky_model import SkyModel
 from ..response.drawing import displace
 from ..runtime import notice
 from ..sky.frames import Floats, galactic_to_icrs, icrs_to_galactic, lonlat_to_vector, vector_to_lonlat
 from ..sky.region import Region
-from .shapes import POINT, catalogue_shapes
+from .shapes import POINT, catalogue_shapes, stated_shapes
 from .spectra import Spectra, catalogue_spectra
 from .survey import good_elapsed, time_after
 
@@ -141,10 +142,12 @@ def _scatter(rng: np.random.Generator, region: Region, trials: int) -> tuple[Flo
 def read_sources(
     source: Any, emin: float, emax: float, extended: bool = False, templates: PathLike | None = None
 ) -> Sources:
-    """Sources from a LAT catalogue, or from a table of positions with a flux or a count.
+    """Sources from a LAT catalogue, a model, or a table of positions with a flux or a count.
 
     A catalogue's sources are points unless `extended` is set.
     """
+    if isinstance(source, SkyModel):
+        source = source.to_table()
     label = table_label(source, "the sources")
     table = read_positions(source, what=label)
     if len(table) > MAX_SOURCES:
@@ -154,6 +157,8 @@ def read_sources(
         spectra = catalogue_spectra(table, label)
         if spectra is None:
             sources = _user_sources(_Columns(table, label), ra, dec, (emin, emax))
+            if extended and {"shape", "extension"} <= set(table.colnames):
+                sources = replace(sources, shape=stated_shapes(table, label))
         else:
             sources = Sources.steady("SIM", ra, dec, spectra)
             if extended:
@@ -212,9 +217,32 @@ class _Columns:
             raise InputError(f"{self.label}: column {column.name}: {error}") from None
 
 
+def _stated_spectra(columns: _Columns) -> Spectra | None:
+    """Those of one of our catalogues or of a model's table. The density is NaN where there is no ``dnde``."""
+    alpha, beta, b, pivot, dnde = (
+        columns.numbers((name,), (-np.inf, np.inf), unit)
+        for name, unit in [
+            ("alpha", None),
+            ("beta", None),
+            ("exp_index", None),
+            ("pivot_energy", units.MeV),
+            ("dnde", FLUX_UNIT / units.MeV),
+        ]
+    )
+    if not len(alpha) or np.isnan(alpha + beta + b + pivot).any():
+        return None
+    depth = np.where(b == 0, 0, 2 * beta / b**2)
+    return Spectra.of(
+        alpha - b * depth, density=dnde, pivot=pivot, beta=beta * (b == 0), cutoff=depth, sharpness=b
+    )
+
+
 def _user_sources(columns: _Columns, ra: Floats, dec: Floats, band: tuple[float, float]) -> Sources:
     label, meta = columns.label, columns.table.meta
     flux = columns.numbers(("flux",), (0, 100), FLUX_UNIT)
+    stated_spectra = _stated_spectra(columns)
+    if stated_spectra is not None and np.isfinite(stated_spectra.density).all() and np.isnan(flux).all():
+        return Sources.steady("SIM", ra, dec, stated_spectra)
     count = np.where(np.isnan(flux), columns.numbers(COUNT_COLUMNS, (0, 1e9)), np.nan)
     if (neither := np.isnan(flux) & np.isnan(count)).any():
         raise InputError(f"{label}: row {neither.argmax() + 1} has neither a flux nor n_photons")
@@ -223,7 +251,7 @@ def _user_sources(columns: _Columns, ra: Floats, dec: Floats, band: tuple[float,
         raise InputError(f"{label}: row {wrong.argmax() + 1} needs a tstart that is before its tstop")
 
     index = columns.numbers(("index", "photon_index", "spectral_index"), (0, 10))
-    if np.isnan(index).any():
+    if np.isnan(index).any() and stated_spectra is None:
         notice(f"{label}: sources with no index get {DEFAULT_INDEX:g}")
     pivot = np.nan_to_num(columns.numbers(("pivot_energy",), (1, 1e8), units.MeV), nan=1000)
     shapes = Spectra.of(
@@ -232,6 +260,8 @@ def _user_sources(columns: _Columns, ra: Floats, dec: Floats, band: tuple[float,
         beta=np.nan_to_num(columns.numbers(("beta",), (-0.5, 5))),
         cutoff=np.nan_to_num(pivot / columns.numbers(("cutoff",), (10, np.inf), units.MeV)),
     )
+    if stated_spectra is not None:
+        shapes = replace(stated_spectra, density=shapes.density)
     # A catalogue that fermifast wrote states the band of its fluxes.
     stated = meta.get("EMIN"), meta.get("EMAX")
     if all(isinstance(energy, int | float) for energy in stated) and 0 < stated[0] < stated[1] < 1e9:
