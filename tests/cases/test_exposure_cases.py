@@ -9,8 +9,6 @@ import fermifast
 from fermifast import InputError
 
 CRAB, BURST = (83.633, 22.015), (282.0, 22.0)
-# A 30 s row of the nova's spacecraft file starts here, with the burst's place 53° off axis.
-ROW = 645081702.6
 FILES = {"spacecraft": "ft2.fits.gz", "ltcube": "ltcube.fits.gz", "exposure": "exposure.fits.gz"}
 
 
@@ -32,30 +30,15 @@ def notices(table, words):
     return [text for text in table.meta.get("NOTICES", []) if words in text]
 
 
-def test_a_constant_burst_is_flat_when_the_time_cut_falls_inside_rows(data, cli, tmp_path):
-    folder, source = data / "photons" / "nova-her", tmp_path / "source.csv"
-    source.write_text("ra,dec,n_photons,index\n282,22,600,2.1\n")
-    options = ["--glow", "none", "--emin", 100, "--emax", "100GeV", "--region", "circle(282,22,14)"]
-    assert cli("simulate", "--sources", source, *options, "--seed", 1, "-o", tmp_path / "new.fits")[0] == 0
-    new = fits.getdata(tmp_path / "new.fits", "EVENTS")
-    with fits.open(folder / "PH00.fits") as hdus:
-        hdus[1].data = hdus[1].data[np.r_[np.zeros(len(new), int), np.arange(len(hdus[1].data))]]
-        added = {
-            name: new[name] for name in ("RA", "DEC", "ENERGY", "THETA", "CONVERSION_TYPE", "EVENT_TYPE")
-        }
-        added |= {"ZENITH_ANGLE": 10, "EVENT_ID": 10**9 + np.arange(len(new))}
-        added["TIME"] = np.linspace(ROW + 25.01, ROW + 64.99, len(new))
-        np.random.default_rng(1).shuffle(added["TIME"])
-        for name, values in added.items():
-            hdus[1].data[name][: len(new)] = values
-        hdus.writeto(tmp_path / "burst.fits")
-    options = ["--spacecraft", folder / "SC00.fits.gz", "--tmin", ROW + 25, "--tmax", ROW + 65, "--bin", "5s"]
+def test_a_constant_burst_is_flat_when_the_time_cut_falls_inside_rows(data, cli, nova_with_burst, tmp_path):
+    photons, added, (start, stop) = nova_with_burst(600, 25, 65)
+    options = ["--spacecraft", data / "photons/nova-her/SC00.fits.gz", "--tmin", start, "--tmax", stop]
     output = tmp_path / "curve.fits"
-    assert cli("lightcurve", tmp_path / "burst.fits", "--positions", source, *options, "-o", output)[0] == 0
+    assert cli("lightcurve", photons, "--target", "282,22", *options, "--bin", "5s", "-o", output)[0] == 0
     curve = Table.read(output)
     assert len(curve) == 8 and ((curve["flux"] > 5.5e-3) & (curve["flux"] < 9e-3)).all()
     assert curve["variability_p"][0] > 0.05
-    assert curve["n_source"].sum() == pytest.approx(len(new), rel=0.025)
+    assert curve["n_source"].sum() == pytest.approx(added, rel=0.025)
     np.testing.assert_allclose(curve["exposure_share"], 1 / 8, rtol=0.05)
 
 

@@ -3,5 +3,6 @@
 mod deep;
 mod flat;
 mod grid;
+mod likelihood;
 mod skies;
 mod tree;

@@ -1,0 +1,58 @@
+"""Fluxes of real sources, against 4FGL-DR4 and gtlike."""
+
+import numpy as np
+import pytest
+
+import fermifast
+from fermifast.sky.frames import separation
+
+TYPES = ("front", "back")
+
+
+@pytest.fixture(scope="module")
+def crab(data):
+    folder = data / "photons" / "crab-3yr"
+    photons = fermifast.Index([folder / f"ft1-{kind}.fits.gz" for kind in TYPES], quiet=True)
+    return {
+        "photons": photons,
+        "exposure": [folder / f"exposure-{kind}.fits.gz" for kind in TYPES],
+        "quiet": True,
+    }
+
+
+@pytest.fixture(scope="module")
+def dr4(data):
+    return {"known": data / "catalogs/4fgl-dr4.fit.gz", "templates": data / "catalogs/4fgl-dr4-templates"}
+
+
+def near(rows, ra, dec, radius):
+    return rows[separation(ra, dec, np.asarray(rows["ra"]), np.asarray(rows["dec"])) < radius]
+
+
+@pytest.mark.parametrize("with_diffuse", [False, True])
+def test_the_crab_and_ic_443_stay_whole(data, crab, with_diffuse):
+    isotropic = [data / f"diffuse/iso_P8R3_SOURCE_V3_{kind.upper()}_v1.txt" for kind in TYPES]
+    models = {"diffuse": data / "diffuse/gll_iem_v07-crab.fits.gz", "isotropic": isotropic}
+    rows = fermifast.detect(**crab, **models if with_diffuse else {})
+    (pulsar,) = near(rows, 83.633, 22.015, 1)
+    assert 1.76e-7 < pulsar["flux"] < 1.95e-7
+    remnant = near(rows, 94.31, 22.58, 0.6)
+    assert list(remnant["shape"]) == ["gaussian", "point"]
+
+
+def test_known_sources_beside_the_crab(crab, dr4, tmp_path):
+    rows = fermifast.detect(**crab, **dr4, save_model=tmp_path / "crab.sky")
+    assert near(rows, 94.31, 22.58, 0.3)["flux"].sum() == pytest.approx(6.0e-8, rel=0.1)
+    (pulsar,) = rows[rows["name"] == "4FGL J0554.1+3107"]
+    assert abs(pulsar["flux"] - 3.15e-9) < 2 * pulsar["flux_err"]
+    probed = fermifast.probe(**crab, positions=rows["name", "ra", "dec"], model=tmp_path / "crab.sky")
+    assert (abs(probed["n_source"] - rows["n_source"]) < 0.2 * rows["n_source_err"]).all()
+
+
+@pytest.mark.parametrize("target", ["3C 279", "4FGL J1256.1-0547"])
+def test_3c279_has_gtlikes_flux(data, dr4, run, target):
+    folder = data / "photons" / "3c279"
+    known = dr4["known"] if target == "3C 279" else folder / "model.xml"
+    options = ["--spacecraft", folder / "SC00.fits", "--emax", "100GeV", "--known", known, "--target", target]
+    row = run("fit", folder / "PH00.fits", *options)[0]
+    assert row["name"] == "4FGL J1256.1-0547" and row["flux"] == pytest.approx(1.30e-5, rel=0.07)
