@@ -298,14 +298,12 @@ class Fit:
 
 
 def _merged(dataset: Dataset, edges: Floats) -> tuple[Sky, np.ndarray] | None:
-    """The sky of merged photons and its energies, if that is much smaller."""
+    """The sky of merged photons and its energies, unless the photons are few."""
     if len(dataset) < MERGE_FROM:
         return None
     photons = {name: dataset.column(name) for name in ("ra", "dec", "energy", "theta", "event_type")}
-    band, area = (edges[0], edges[-1], len(edges) - 1), dataset.selection.coverage.area * np.radians(1) ** 2
+    band = edges[0], edges[-1], len(edges) - 1
     with reporting("merging") as report:
-        points = _core.merge_photons(dataset.psf, dataset.tree, photons, band, area, thread_count(), report)
-    if points is None:
-        return None
+        points = _core.merge_photons(dataset.psf, dataset.tree, photons, band, thread_count(), report)
     tree = build_tree(dataset.psf, points)
     return Sky(dataset.psf, (tree,), counts=points["count"]), points["energy"]

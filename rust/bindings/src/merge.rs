@@ -9,33 +9,31 @@ use crate::arrays::column;
 use crate::index::{PhotonArrays, Psf, TreeArrays};
 use crate::runner::{Progress, run};
 
-/// The points' columns, with `count`; None if merging would gain little. `band` is (emin, emax, bins).
+/// The points' columns, with `count`. `band` is (emin, emax, bins).
 #[pyfunction]
 pub fn merge_photons<'py>(
     psf: &Bound<'py, Psf>,
     tree: TreeArrays,
     photons: PhotonArrays,
     band: (f64, f64, usize),
-    area: f64,
     threads: usize,
     progress: Progress,
-) -> PyResult<Option<Bound<'py, PyDict>>> {
+) -> PyResult<Bound<'py, PyDict>> {
     let (py, psf, tree, photons) = (psf.py(), &psf.get().0, tree.view()?, photons.view()?);
-    let columns = run(py, threads, progress, |task| {
+    let (floats, event_type) = run(py, threads, progress, |task| {
         let (emin, emax, bins) = band;
         let channels = Channels::new(psf, emin, emax, bins, &vec![1.0; bins * (psf.types() + 1)])?;
-        Ok(merge(psf, (&tree, &photons), &channels, area, task)?.map(|points| {
+        merge(psf, (&tree, &photons), &channels, task).map(|points| {
             let fields: [fn(&Merged) -> f32; 5] =
                 [|p| p.ra, |p| p.dec, |p| p.energy, |p| p.theta, |p| p.count];
             let floats = fields.map(|field| points.iter().flatten().map(field).collect::<Vec<_>>());
             (floats, points.iter().flatten().map(|point| point.event_type).collect::<Vec<_>>())
-        }))
+        })
     })?;
-    let Some((floats, event_type)) = columns else { return Ok(None) };
     let out = PyDict::new(py);
     for (name, values) in ["ra", "dec", "energy", "theta", "count"].into_iter().zip(floats) {
         out.set_item(name, column(py, values))?;
     }
     out.set_item("event_type", column(py, event_type))?;
-    Ok(Some(out))
+    Ok(out)
 }

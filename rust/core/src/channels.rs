@@ -11,7 +11,7 @@ use crate::source::{Parameters, Spectrum};
 use crate::sphere::Vector;
 
 /// A channel's radius spans at least this many of the cells in which its photons may be merged.
-const CELLS_PER_RADIUS: f64 = 10.0;
+const CELLS_PER_RADIUS: f64 = 6.0;
 /// A cell's number and a row's share one word.
 const DEEPEST_CELL: u32 = 14;
 /// A bin's rate is held above this fraction of the highest, which keeps subnormal numbers out of the kernels.

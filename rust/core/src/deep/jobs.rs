@@ -125,7 +125,7 @@ impl Search<'_> {
         let (sky, model, held) = (self.sky, &*self.model, Some(&old.footprint));
         let removal = || vec![[held.cloned(), None]];
         let (mut start, mut ts_extension) = (old.parameters, old.ts_extension);
-        let is_untested = ts_extension.is_none() || start.shape != Shape::Point;
+        let is_untested = ts_extension.is_none() || (start.shape != Shape::Point && old.has_moved);
         if old.known.is_none() && old.ts > 0.7 * self.plan.min_ts.min(25.0) && is_untested {
             match patch.examine(sky, model, &start, held, self.admit) {
                 Verdict::Single(parameters, gain) if self.would_be_piece(old, &parameters) => {
@@ -159,7 +159,8 @@ impl Search<'_> {
         } else {
             changes.push([held.cloned(), Some(source.footprint.clone())]);
         }
-        Outcome { restless: is_restless(&source, moved), sources: vec![source], changes }
+        source.has_moved = is_restless(&source, moved);
+        Outcome { restless: source.has_moved, sources: vec![source], changes }
     }
 
     /// Remove each source that shares another's photons: a point whose error circle holds a brighter or a known

@@ -153,6 +153,7 @@ impl Patch {
             ts_extension: None,
             known,
             is_converged: fitted.maximum.is_converged,
+            has_moved: false,
         }
     }
 

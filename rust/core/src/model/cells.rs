@@ -7,14 +7,11 @@ use rayon::prelude::*;
 use super::CHUNK;
 use crate::channels::{Channels, cell_depth, classify};
 use crate::error::{Result, require};
-use crate::healpix::{pixel_size, vector_to_pixel};
+use crate::healpix::vector_to_pixel;
 use crate::index::{Photons, Tree};
 use crate::psf::Psf;
 use crate::sphere::{Vector, vector_to_lonlat};
 use crate::task::Task;
-
-/// Merging is worth a second tree only if it leaves at most this fraction of the rows.
-const WORTHWHILE: f64 = 0.5;
 
 /// A photon, or the mean of several. θ is NaN for those, which gives them the averaged PSF.
 #[derive(Clone, Copy)]
@@ -27,15 +24,13 @@ pub struct Merged {
     pub count: f32,
 }
 
-/// The points that stand for a tree's photons, by channel. None if they would be nearly as many.
-/// `area` is the sky that the photons cover, in steradians.
+/// The points that stand for a tree's photons, by channel.
 pub fn merge(
     psf: &Psf,
     (tree, photons): (&Tree, &Photons),
     channels: &Channels,
-    area: f64,
     task: &Task,
-) -> Result<Option<Vec<Vec<Merged>>>> {
+) -> Result<Vec<Vec<Merged>>> {
     require(photons.checked_len()? == tree.len(), "the tree is for other photons")?;
     let depth_of = |channel: usize| cell_depth(channels.typical[channel].1);
     let mut channel = vec![0; tree.len()];
@@ -44,11 +39,6 @@ pub fn merge(
     });
     let mut counts = vec![0; channels.count()];
     channel.iter().for_each(|&channel| counts[usize::from(channel)] += 1);
-    let left =
-        |(channel, &count): (usize, &usize)| (count as f64).min(area / pixel_size(depth_of(channel)).powi(2));
-    if counts.iter().enumerate().map(left).sum::<f64>() > WORTHWHILE * tree.len() as f64 {
-        return Ok(None);
-    }
     let mut rows: Vec<Vec<u32>> = counts.iter().map(|&count| Vec::with_capacity(count)).collect();
     (0..).zip(channel).for_each(|(row, channel)| rows[usize::from(channel)].push(row));
     task.begin(rows.len());
@@ -60,7 +50,7 @@ pub fn merge(
         keys.sort_unstable();
         Ok(keys.chunk_by(|a, b| a >> 32 == b >> 32).map(|cell| mean(tree, photons, cell)).collect())
     };
-    rows.into_par_iter().enumerate().with_max_len(1).map(merged).collect::<Result<_>>().map(Some)
+    rows.into_par_iter().enumerate().with_max_len(1).map(merged).collect()
 }
 
 /// The rows are the low halves of the keys.

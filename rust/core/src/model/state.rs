@@ -27,8 +27,18 @@ fn parameters(numbers: &[f64], given: Option<Shape>) -> Parameters {
 }
 
 fn record(source: &Source) -> impl Iterator<Item = f64> {
-    let Source { parameters, footprint, ts, photons, information, r95, ts_extension, known, is_converged } =
-        source;
+    let Source {
+        parameters,
+        footprint,
+        ts,
+        photons,
+        information,
+        r95,
+        ts_extension,
+        known,
+        is_converged,
+        ..
+    } = source;
     let (ts_extension, known) =
         (ts_extension.unwrap_or(f64::NAN), known.map_or(-1.0, |known| known.number as f64));
     let rest = [footprint.wings.into(), *ts, *photons, *r95, ts_extension, known, (*is_converged).into()];
@@ -62,6 +72,7 @@ impl Model {
             ts_extension: (!ts_extension.is_nan()).then_some(ts_extension),
             known: given.map(|given| given.1),
             is_converged: converged > 0.0,
+            has_moved: false,
         }
     }
 

@@ -129,6 +129,8 @@ pub struct Source {
     pub known: Option<Known>,
     /// False if its own fit, or the joint one, was still moving it at the end.
     pub is_converged: bool,
+    /// Whether its latest fit changed it enough to matter. Only then is an extension fitted again.
+    pub has_moved: bool,
 }
 
 impl Source {
@@ -144,6 +146,7 @@ impl Source {
             ts_extension: None,
             known,
             is_converged: true,
+            has_moved: false,
         }
     }
 
