@@ -18,7 +18,7 @@ from .spectra import ENERGY_FLUX, FLUX, Spectra, variance
 CROWDED = 0.5
 # What the energy bins and a spectrum's smooth shape leave, however many photons there are: a fraction of
 # the flux, and a step in the index.
-MODEL_ERROR = 0.01
+MODEL_ERROR, INDEX_ERROR = 0.01, 0.005
 # 95% of a Gaussian lies below so many standard deviations.
 LIMIT_ERRORS = 1.645
 
@@ -76,7 +76,7 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
     )
     table["index"] = column(values["index"], "Photon index of a power law")
     table["index_err"] = column(
-        np.where(values["index_err"] > 0, np.hypot(values["index_err"], MODEL_ERROR), np.nan),
+        np.where(values["index_err"] > 0, np.hypot(values["index_err"], INDEX_ERROR), np.nan),
         "Error of index",
     )
     table["beta"] = column(spectra.beta, "Half the spectrum's curvature at pivot_energy; 0 for a power law")

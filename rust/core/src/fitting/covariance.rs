@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::joint::link;
 use super::overlaps::{Crowd, Overlaps};
 use crate::channels::Rate;
-use crate::optimise::{Matrix, invert};
+use crate::optimise::{Matrix, inner, invert};
 use crate::source::spectrum::SPECTRAL;
 use crate::tuning::LEVEL_PRIOR;
 
@@ -81,6 +81,20 @@ impl Marginal {
         let own: f64 = self.own[bins.clone()].iter().sum();
         let lost: f64 = self.losses.iter().map(|loss| loss[bins.clone()].iter().sum::<f64>().powi(2)).sum();
         if own > 0.0 { (1.0 - lost / own).max(MOST_GROWTH.recip()).sqrt().recip() } else { 1.0 }
+    }
+
+    /// What a covariance overstates, where the weights of its fit allowed for more error than there is. `fractions`
+    /// holds, by bin, the variance that there is over the variance that they allowed for.
+    pub fn overstated(
+        &self,
+        rates: &[Rate],
+        covariance: &Matrix<SPECTRAL>,
+        fractions: impl Iterator<Item = f64>,
+    ) -> Matrix<SPECTRAL> {
+        let excess =
+            link(self.own.iter().zip(fractions).map(|(own, fraction)| own * (1.0 - fraction)), rates, rates);
+        covariance
+            .map(|first| covariance.map(|second| inner(&first, &excess.map(|row| inner(&row, &second)))))
     }
 
     /// What is added to the covariance of a spectrum with these rates, whose priors have these σ.

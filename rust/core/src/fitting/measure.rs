@@ -21,6 +21,8 @@ use crate::tuning::{CLUMP_FACTOR, FITTED_TS, REPORTED_PRIOR_WIDTH};
 
 /// A probed position stands for a source of the model within twice that source's error radius, or this angle.
 const SAME_SOURCE: f64 = 0.1_f64.to_radians();
+/// No variance is lessened by more than this fraction.
+const MOST_OVERSTATED: f64 = 0.6;
 
 /// A factor on the fitted spectrum, from the photons of one band.
 #[derive(Clone, Copy, Debug)]
@@ -235,12 +237,19 @@ impl<'a> Measuring<'a> {
 
         let overlaps = patch.overlaps(model, &parameters, self.crowd.neighbours(&parameters, replaces), true);
         let marginal = Marginal::new(&self.crowd, &overlaps, &patch.likelihood.weights, replaces.is_some());
-        let added = marginal.added_covariance(
-            &channels.rates(&parameters.spectrum),
-            fitted.freedom.spectrum.map(|prior| prior.sigma),
-        );
-        let mut covariance: Matrix<SPECTRAL> =
-            std::array::from_fn(|i| std::array::from_fn(|j| errors[i][j] + added[i][j]));
+        let rates = channels.rates(&parameters.spectrum);
+        let added = marginal.added_covariance(&rates, fitted.freedom.spectrum.map(|prior| prior.sigma));
+        let errors: Matrix<SPECTRAL> = std::array::from_fn(|i| std::array::from_fn(|j| errors[i][j]));
+        let likely = patch.weights(model, &parameters, true, 1.0, true);
+        let fractions =
+            patch.likelihood.weights.iter().zip(likely).map(|(used, likely)| (used / likely).min(1.0));
+        let overstated = marginal.overstated(&rates, &errors, fractions);
+        // The two matrices come from different sums, which disagree where photons are few.
+        let limit =
+            (0..SPECTRAL).map(|k| MOST_OVERSTATED * errors[k][k] / overstated[k][k]).fold(1.0, f64::min);
+        let mut covariance: Matrix<SPECTRAL> = std::array::from_fn(|i| {
+            std::array::from_fn(|j| errors[i][j] + added[i][j] - limit * overstated[i][j])
+        });
         let mut width_error = f64::NAN;
         if matches!(parameters.shape, Shape::Gaussian(_)) && source.known.is_none() {
             let profile = patch.width_profile(model, &parameters);

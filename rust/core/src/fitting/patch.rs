@@ -90,8 +90,21 @@ impl Patch {
     /// photons under the PSF and is wrong by ε, the rest is (εN)²; energies above count too, as they share the error.
     /// `caution` multiplies the background's error.
     pub fn weigh(&mut self, model: &Model, source: &Parameters, is_fitted: bool, caution: f64) {
-        let channels = &model.channels;
-        self.likelihood.reset_weights(channels);
+        self.likelihood.reset_weights(&model.channels);
+        self.likelihood.weights = self.weights(model, source, is_fitted, caution, false);
+    }
+
+    /// Those weights. They assume that all the neighbours err together, as one bright one does. `on_average`, the
+    /// errors of many faint ones cancel, which the neighbours' fraction of the density stands for.
+    pub(super) fn weights(
+        &mut self,
+        model: &Model,
+        source: &Parameters,
+        is_fitted: bool,
+        caution: f64,
+        on_average: bool,
+    ) -> Vec<f64> {
+        let (channels, mut weights) = (&model.channels, vec![1.0; model.channels.bins]);
         fraction_of_others(&self.background, &self.others, &mut self.spare);
         let under = self.likelihood.sums_under_source(&self.spare);
         let own = if is_fitted {
@@ -104,16 +117,16 @@ impl Patch {
             NEIGHBOUR_ERROR_PER_PSF_ERROR * channels.psf_error,
         ];
         let (mut diffuse, mut others, mut all) = (0.0, 0.0, 1e-9);
-        for ((weight, [count, from_others]), own) in
-            self.likelihood.weights.iter_mut().zip(under).zip(own).rev()
-        {
+        for ((weight, [count, from_others]), own) in weights.iter_mut().zip(under).zip(own).rev() {
             // The photons under the PSF include the source's own; the densities say how many are not.
             let (rest, fraction) =
                 ((count - UNDER_SOURCE * own).max(0.3 * from_others), from_others / count.max(1e-9));
             (diffuse, others, all) =
                 (diffuse + rest * (1.0 - fraction), others + rest * fraction, all + count);
-            *weight = 1.0 / (1.0 + ((errors[0] * diffuse).powi(2) + (errors[1] * others).powi(2)) / all);
+            let coherent = if on_average { others * others / (others + diffuse).max(1e-9) } else { others };
+            *weight = 1.0 / (1.0 + ((errors[0] * diffuse).powi(2) + (errors[1] * coherent).powi(2)) / all);
         }
+        weights
     }
 
     pub fn attribution(&mut self, model: &Model, source: &Parameters) -> Attribution {
