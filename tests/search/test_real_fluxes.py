@@ -40,6 +40,16 @@ def test_the_crab_and_ic_443_stay_whole(data, crab, with_diffuse):
     assert list(remnant["shape"]) == ["gaussian", "point"]
 
 
+def test_both_kinds_of_event_types_give_the_same_fluxes(crab, dr4):
+    """The maps are for front and back, and the field was seen further off axis than a survey's mean."""
+    options = (
+        crab | dr4 | {"target": ["TXS 0518+211", "IC 443", "Crab Pulsar", "Crab Nebula"], "free_radius": 0}
+    )
+    by_psf, by_layer = (fermifast.fit(**options, psf_types=types)["flux"] for types in ("psf", "fb"))
+    assert by_psf[0] == pytest.approx(by_layer[0], rel=0.02)
+    assert by_psf.sum() == pytest.approx(by_layer.sum(), rel=0.01)
+
+
 def test_known_sources_beside_the_crab(crab, dr4, tmp_path):
     rows = fermifast.detect(**crab, **dr4, save_model=tmp_path / "crab.sky")
     assert near(rows, 94.31, 22.58, 0.3)["flux"].sum() == pytest.approx(6.0e-8, rel=0.1)

@@ -22,6 +22,10 @@ class Exposure(Protocol):
     def origin(self) -> str:
         """Where it comes from, in words."""
 
+    @property
+    def knows_types(self) -> bool:
+        """False if it divides a total among the types as a survey would."""
+
     def at(self, ra: ArrayLike, dec: ArrayLike, energies: ArrayLike) -> Floats:
         """As (direction, type of the response, energy in MeV).
 

@@ -57,6 +57,8 @@ def _used(stencil: Stencil) -> tuple[np.ndarray, Stencil]:
 class CubeExposure:
     """From gtltcube's sums. `zmax` is the zenith cut that the cube states."""
 
+    knows_types = True
+
     def __init__(self, cube: LivetimeCube, selection: Selection, area: EffectiveArea) -> None:
         self.origin = cube.label
         # The livetime is the same for all classes and Passes, and only the zenith cut matters.
@@ -99,6 +101,8 @@ class SpacecraftExposure:
     history
         The spacecraft's rows, cut to the good time. Every sum in time, here and in the core, is over these.
     """
+
+    knows_types = True
 
     origin = "the spacecraft's history"
 

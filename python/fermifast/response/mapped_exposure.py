@@ -63,6 +63,7 @@ class MapExposure:
                 _check_reach(cube, selection)
                 uncut += [cube.label] if cuts.zmax is None else []
         check_zenith_stated(uncut, selection)
+        self.knows_types = not all(part.serves[response.area.kept > 0].all() for part in self._parts)
 
     def at(self, ra: ArrayLike, dec: ArrayLike, energies: ArrayLike) -> Floats:
         """cm² s, as (direction, type, energy)."""

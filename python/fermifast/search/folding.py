@@ -10,6 +10,7 @@ from .. import _core
 from ..datasets.dataset import Dataset
 from ..model.spectra import USUAL_INDEX
 from ..photons import gti as good_time
+from ..response.area import centres
 from ..response.drawing import bin_energies
 from ..response.psf import psf_scale
 from ..sky.frames import Floats
@@ -22,6 +23,8 @@ EXPOSURE_NSIDE = 16
 DISPERSION_REACH, LEAST_PROBABILITY = 0.5, 1e-4
 # The relative error of the PSF's width: the LAT team's figure, and that between neighbouring responses.
 PSF_ERROR, NEAREST_PSF_ERROR = 0.05, 0.15
+# The photons' angles are counted in so many steps of cos θ, each with a prior of so many photons of a survey.
+ANGLE_STEPS, ANGLE_PRIOR, MOST_SAMPLED = 16, 10.0, 500_000
 # The mean sky gives about so many photons/cm²/s/sr above 1 GeV, and their number falls with this power.
 SKY_INTENSITY, SKY_FALL = 3e-6, 1.4
 
@@ -46,10 +49,26 @@ def acceptance(dataset: Dataset, edges: Floats, per_bin: int = 1) -> tuple[Float
 def dispersion_gain(dataset: Dataset, edges: Floats, indices: Floats) -> Floats:
     """The factor by which dispersion changes power laws' photons in narrow bins, as (source, type, bin)."""
     energies, areas = acceptance(dataset, edges)
-    centres, slopes = bin_energies(edges), 1 - indices[:, None]
+    middles, slopes = bin_energies(edges), 1 - indices[:, None]
     measured = np.einsum("tbj,sj->stb", areas, (energies / edges[0]) ** slopes)
-    true = dataset.response.area.mean(centres) * ((centres / edges[0]) ** slopes)[:, None]
+    true = dataset.response.area.mean(middles) * ((middles / edges[0]) ** slopes)[:, None]
     return np.divide(measured, true * math.log(edges[1] / edges[0]), out=np.ones_like(true), where=true > 0)
+
+
+def type_mix(dataset: Dataset, edges: Floats) -> Floats:
+    """The factor on each type's fraction of a survey's exposure, as (type, bin), for the photons' own angles.
+
+    A field that was seen further off axis than usual has fewer photons of the sharp types.
+    """
+    area, step = dataset.response.area, len(dataset) // MOST_SAMPLED + 1
+    cos_edges = np.linspace(area.cos_min, 1, ANGLE_STEPS + 1)
+    cos_theta, energy = np.cos(np.radians(dataset.column("theta")[::step])), dataset.column("energy")[::step]
+    seen = np.histogram2d(np.nan_to_num(cos_theta, nan=-1), energy, [cos_edges, edges])[0]
+    by_angle = area.at(bin_energies(edges), centres(cos_edges)) + np.finfo(float).tiny
+    expected = (by_angle.sum(axis=0) / by_angle.sum(axis=(0, 1))) @ seen.sum(axis=0)
+    livetime = (seen.sum(axis=1) + ANGLE_PRIOR) / (expected + ANGLE_PRIOR)
+    own, survey = (weights @ by_angle for weights in (livetime, np.ones(ANGLE_STEPS)))
+    return own / survey * (survey.sum(axis=0) / own.sum(axis=0))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +108,8 @@ class Folding:
         weights /= weights.sum(axis=1, keepdims=True)
         plain = response.area.mean(bin_energies(edges)) * (weights @ usual)
         gain = np.divide(areas @ usual, plain, out=np.zeros_like(plain), where=plain > 0)
+        if dataset.exposure is None or not dataset.exposure.knows_types:
+            gain *= type_mix(dataset, edges)
         ln_radius = np.log(psf_scale(response.psf.scale[-1], energies))
         true, measured = ((w * usual) @ ln_radius / (w @ usual) for w in (weights, weights * is_inside))
         return cls(dataset, edges, energies, weights, gain, np.exp(true - measured))
