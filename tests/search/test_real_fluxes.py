@@ -53,6 +53,8 @@ def test_both_kinds_of_event_types_give_the_same_fluxes(crab, dr4):
 def test_known_sources_beside_the_crab(crab, dr4, tmp_path):
     rows = fermifast.detect(**crab, **dr4, save_model=tmp_path / "crab.sky")
     assert near(rows, 94.31, 22.58, 0.3)["flux"].sum() == pytest.approx(6.0e-8, rel=0.1)
+    shapes = (fermifast.SkyModel.read(table)["4FGL J0540.3+2756e"].shape for table in (rows, dr4["known"]))
+    np.testing.assert_array_equal(*(shape.image(85.1, 27.94)[0] for shape in shapes))
     (pulsar,) = rows[rows["name"] == "4FGL J0554.1+3107"]
     assert abs(pulsar["flux"] - 3.15e-9) < 2 * pulsar["flux_err"]
     probed = fermifast.probe(**crab, positions=rows["name", "ra", "dec"], model=tmp_path / "crab.sky")

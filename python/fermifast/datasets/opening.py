@@ -22,8 +22,8 @@ from .options import MODEL_OPTIONS, check_method, model_options, origin_of
 from .starting import diffuse_options
 from .targets import PositionInput, TargetInput, read_targets
 
-# What the model of `deep` adds to the index.
-MODEL_BYTES_PER_PHOTON = 16
+# What the model of `deep` and its merged photons add to the index.
+MODEL_BYTES_PER_PHOTON = 24
 
 
 def open_dataset(

@@ -1,6 +1,7 @@
 """From any file or table to the parts of a sky model. The content tells the format."""
 
 import io
+import os
 from pathlib import Path
 
 from astropy.io import fits
@@ -55,4 +56,7 @@ def read_parts(source: PathLike | Table, templates: PathLike | None) -> Parts:
             with reading(label, "catalogue"), fits.open(io.BytesIO(data), character_as_bytes=True) as hdus:
                 table, extended = lat_catalogues.read_tables(hdus) or (path, None)
     positions = read_positions(table, what=label, drop_missing=True)
+    # One of our catalogues remembers where its templates were.
+    if templates is None and isinstance(used := positions.meta.get("TEMPLATE"), str) and os.path.isdir(used):
+        folders += template_folders(used, None)
     return table_sources(positions, extended, folders, label), None, {}

@@ -29,8 +29,6 @@ SHAPE_COLUMNS = {
     "extension": ("Sigma of a Gaussian, or the size of a disk or template; 0 for a point", u.deg),
     "ts_extension": ("Gain in ts from an extension", None),
     "ts_cautious": ("ts if the background's error is five times larger", None),
-    "ts_plain": ("ts with no weights for the background's error", None),
-    "extension_err": ("Error of a fitted extension", u.deg),
 }
 
 
@@ -84,6 +82,14 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
     table["pivot_energy"] = column(spectra.pivot, "Energy at which the spectrum is best known", u.MeV)
     for name, (description, unit) in SHAPE_COLUMNS.items():
         table[name] = column(values[name], description, unit)
+    if fit.exposure is not None:
+        sums.add("flux", spectra.flux, "Photon flux from EMIN to EMAX", FLUX, with_limits)
+        sums.add("energy_flux", spectra.energy_flux, "Energy flux", ENERGY_FLUX, False)
+        _add_bands(table, spectra.flux[..., 0], values["bands"])
+        at_pivot = spectra.dnde[:, None, None] * [1, 0, 0, 0]
+        sums.add("dnde", at_pivot, "dN/dE at pivot_energy", FLUX / u.MeV, False)
+    table["ts_plain"] = column(values["ts_plain"], "ts with no weights for the background's error")
+    table["extension_err"] = column(values["extension_err"], "Error of a fitted extension", u.deg)
     table["shape"] = column(shapes, "point, gaussian, disk or template")
     if templates is not None:
         table["template"] = column(templates, "File name of the template")
@@ -92,12 +98,6 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
     for k, name in enumerate(("alpha", "beta", "exp_index"), 1):
         errors = np.sqrt(np.abs(values["covariance"][:, k, k]))
         table[f"{name}_err"] = column(np.where(errors > 0, errors, np.nan), f"Error of {name}")
-    if fit.exposure is not None:
-        sums.add("flux", spectra.flux, "Photon flux from EMIN to EMAX", FLUX, with_limits)
-        sums.add("energy_flux", spectra.energy_flux, "Energy flux", ENERGY_FLUX, False)
-        at_pivot = spectra.dnde[:, None, None] * [1, 0, 0, 0]
-        sums.add("dnde", at_pivot, "dN/dE at pivot_energy", FLUX / u.MeV, False)
-        _add_bands(table, spectra.flux[..., 0], values["bands"])
     return table
 
 
