@@ -20,8 +20,9 @@ pub const ELLIPSE_MARGIN: f64 = 1.1;
 pub const INDEX_PRIOR: (f64, f64) = (2.2, 1.2);
 /// A cut-off's exponent. 4FGL-DR4 holds it at this mean, but for its brightest pulsars, which scatter so far.
 pub const EXP_INDEX_PRIOR: (f64, f64) = (2.0 / 3.0, 0.2);
-/// A log-parabola's β: the median of 4FGL-DR4's faint sources near the Galactic plane, where it matters.
-pub const USUAL_BETA: f64 = 0.2;
+/// A log-parabola's β: the median of 4FGL-DR4's faint sources within so many degrees of the Galactic plane.
+pub const USUAL_BETA: f64 = 0.24;
+pub const GALACTIC_LATITUDE: f64 = 10.0;
 /// A known source is measured with priors so many times wider than the model's own. Those must be narrow: noisy
 /// indices, carried to low energies, give too many photons on average.
 pub const REPORTED_PRIOR_WIDTH: f64 = 2.5;

@@ -70,8 +70,13 @@ fn clumpiness_at(latitude: f64) -> f64 {
     1.0 / (1.0 + 1.5 * latitude.to_radians().sin().abs())
 }
 
+/// The Galactic latitude of a direction, in degrees.
+pub fn latitude(v: Vector) -> f64 {
+    dot(grid::ICRS_TO_GALACTIC[2], v).clamp(-1.0, 1.0).asin().to_degrees()
+}
+
 pub fn clumpiness(v: Vector) -> f64 {
-    clumpiness_at(dot(grid::ICRS_TO_GALACTIC[2], v).clamp(-1.0, 1.0).asin().to_degrees())
+    clumpiness_at(latitude(v))
 }
 
 #[derive(Clone)]

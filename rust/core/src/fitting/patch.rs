@@ -1,6 +1,6 @@
 //! The photons around one source, with the rest of the model as its background.
 
-use crate::background::clumpiness;
+use crate::background::{clumpiness, latitude};
 use crate::index::{Near, Sky};
 use crate::likelihood::{Fitted, Likelihood};
 use crate::model::Model;
@@ -8,7 +8,9 @@ use crate::psf::batch::Batch;
 use crate::simd::{Block, WIDTH, vectorised};
 use crate::source::spectrum::{INDEX, NORM};
 use crate::source::{Footprint, Known, Parameters, Shape, Source};
-use crate::tuning::{BACKGROUND_ERROR, BRIGHT_TS, NEIGHBOUR_ERROR_PER_PSF_ERROR, USUAL_BETA};
+use crate::tuning::{
+    BACKGROUND_ERROR, BRIGHT_TS, GALACTIC_LATITUDE, NEIGHBOUR_ERROR_PER_PSF_ERROR, USUAL_BETA,
+};
 
 /// A bright source's counts in a channel follow the photons once there are about this many.
 const CHANNEL_PRIOR: f64 = 100.0;
@@ -171,15 +173,16 @@ impl Patch {
     }
 
     /// A power law overshoots at the low energies that its fit gave little weight, and would take those photons from
-    /// the background. There the source gets the usual curvature.
+    /// the background. There a source near the plane gets the usual curvature of Galactic ones.
     fn bend_unmeasured(&self, model: &Model, fitted: &Fitted, counts: &mut [f32]) {
         let (channels, information) = (&model.channels, &fitted.maximum.here.information);
+        let beta = USUAL_BETA * (-(latitude(fitted.parameters.position) / GALACTIC_LATITUDE).powi(2)).exp();
         let best_known =
             fitted.parameters.spectrum.pivot - information[NORM][INDEX] / information[NORM][NORM];
         for ((counts, x), weight) in
             counts.chunks_mut(channels.kinds).zip(&channels.x).zip(&self.likelihood.weights)
         {
-            let factor = (-USUAL_BETA * (1.0 - weight) * (best_known - x).max(0.0).powi(2)).exp() as f32;
+            let factor = (-beta * (1.0 - weight) * (best_known - x).max(0.0).powi(2)).exp() as f32;
             counts.iter_mut().for_each(|count| *count *= factor);
         }
     }
