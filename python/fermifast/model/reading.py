@@ -57,6 +57,7 @@ def read_parts(source: PathLike | Table, templates: PathLike | None) -> Parts:
                 table, extended = lat_catalogues.read_tables(hdus) or (path, None)
     positions = read_positions(table, what=label, drop_missing=True)
     # One of our catalogues remembers where its templates were.
-    if templates is None and isinstance(used := positions.meta.get("TEMPLATE"), str) and os.path.isdir(used):
+    used = str(positions.meta.get("TEMPLATE", ""))
+    if templates is None and os.path.isdir(used):  # noqa: PTH112  (Path.is_dir raises on too long a name)
         folders += template_folders(used, None)
     return table_sources(positions, extended, folders, label), None, {}
