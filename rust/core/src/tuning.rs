@@ -59,3 +59,43 @@ pub const PSF_SIGMAS: f64 = 2.0;
 
 /// One or two photons can be very unlikely without being a source.
 pub const LEAST_PHOTONS: f64 = 2.3;
+
+// What a search keeps apart.
+
+/// A source stays in the model at this fraction of the TS that admits one.
+pub const STAY_FRACTION: f64 = 0.85;
+/// Extended sources that overlap are pieces of one, unless their widths differ by this factor.
+pub const OTHER_SCALE: f64 = 3.0;
+
+// Flares and light curves.
+
+/// Peaks are at one place if they lie within so many times their joint 95% radius, or within this angle.
+pub const SAME_ERRORS: f64 = 1.5;
+pub const SAME_PLACE: f64 = 0.1_f64.to_radians();
+/// A flare's wings are taken this much brighter than fitted, for what the PSF and a power law miss.
+pub const WING_MARGIN: f64 = 1.25;
+/// Two peaks are one flare unless the time between them rejects this fraction of the fainter one's flux,
+/// by this much in log-likelihood.
+pub const LULL: (f64, f64) = (0.3, 2.0);
+/// The gain in TS that makes a flare extended. A point loses much by so wide a shape.
+pub const FLARE_EXTENSION_GAIN: f64 = 4.0;
+/// A source of the model follows its light curve if its variability index is so many σ above chance.
+pub const VARIABLE_SIGMAS: f64 = 5.0;
+/// The fraction of a block's penalty that the fit of the source must gain as well.
+pub const BLOCK_CONFIRMATION: f64 = 0.7;
+/// The photons of other times may outnumber the steady model by so many σ before it is corrected.
+pub const EXCESS_SIGMAS: f64 = 2.0;
+
+// Errors of the exposure in time.
+
+/// The response's own error from one span of time to the next.
+pub const CALIBRATION_ERROR: f64 = 0.02;
+/// At the rim of the field of view, a fraction is as doubtful as it changes over this angle.
+pub const RIM: f64 = 0.75_f64.to_radians();
+/// How far a slice's true fraction may lie from that of a wide region's photons, and from a surface fitted to them.
+pub const WIDE_ERROR: f64 = 0.3;
+pub const SURFACE_ERROR: f64 = 0.03;
+/// Where sources give more than this fraction of the weighted photons, those follow the sources, not the exposure.
+pub const MOST_LEAK: f64 = 0.2;
+/// So many photons, expected from the good time and all absent, mean that the direction was not observed.
+pub const UNSEEN_PHOTONS: f64 = 7.0;

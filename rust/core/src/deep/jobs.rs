@@ -10,14 +10,10 @@ use crate::neighbours::Neighbours;
 use crate::source::spectrum::NORM;
 use crate::source::{Parameters, Shape, Source, Spectrum};
 use crate::sphere::{Vector, chord};
-use crate::tuning::LEAST_PHOTONS;
+use crate::tuning::{LEAST_PHOTONS, OTHER_SCALE, STAY_FRACTION};
 
-/// A source stays in the model at this fraction of the TS that admits one.
-const STAY: f64 = 0.85;
 /// A fit that moves by fewer standard deviations leaves the photons' densities as they are.
 const UNCHANGED: f64 = 0.15;
-/// Extended sources that overlap are pieces of one, unless their widths differ by this factor.
-const OTHER_SCALE: f64 = 3.0;
 
 /// One source to fit: a place where the scan saw something, or one that is in the model.
 pub(super) enum Job {
@@ -149,7 +145,7 @@ impl Search<'_> {
         }
         let fitted = patch.settle(sky, model, &start, held, old.known.as_ref());
         let mut source = Source { ts_extension, ..patch.source(model, &fitted, old.known) };
-        if old.known.is_none() && !(source.ts > STAY * self.admit && self.is_plausible(&source)) {
+        if old.known.is_none() && !(source.ts > STAY_FRACTION * self.admit && self.is_plausible(&source)) {
             return Outcome { sources: vec![], changes: removal(), restless: true };
         }
         let moved = patch.likelihood.distance(&fitted, &old.footprint.parameters);

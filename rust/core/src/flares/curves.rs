@@ -18,16 +18,13 @@ use crate::neighbours::Neighbours;
 use crate::scan::Scratch;
 use crate::source::Parameters;
 use crate::task::Task;
+use crate::tuning::{BLOCK_CONFIRMATION, VARIABLE_SIGMAS};
 
-/// A source of the model follows its light curve if its variability index is so many σ above chance.
-const VARIABLE: f64 = 5.0;
 const LEAST_TS: f64 = 25.0;
 /// Variable neighbours are fitted against each other so many times.
 const SWEEPS: usize = 2;
 /// For blocks, photons are weighted as for a source that gives at least so many in a cell.
 const BLOCK_PHOTONS: f64 = 3.0;
-/// The fraction of a block's penalty that the fit of the source must gain as well.
-const CONFIRMED: f64 = 0.7;
 
 /// A position with its time-averaged spectrum, and the number of the model's source that it stands for.
 #[derive(Clone, Copy)]
@@ -137,13 +134,13 @@ impl Variations {
             .with_max_len(1)
             .map(|&k| task.step().map(|()| (k, curve_of(k, &found).sigmas())));
         let mut variable: Vec<(usize, f64)> = each.collect::<Result<_>>()?;
-        variable.retain(|&(_, sigmas)| sigmas > VARIABLE);
+        variable.retain(|&(_, sigmas)| sigmas > VARIABLE_SIGMAS);
         variable.sort_by(|a, b| b.1.total_cmp(&a.1));
         found.by_photon = vec![0.0; if variable.is_empty() { 0 } else { observation.sky.len() }];
         task.begin(SWEEPS * variable.len());
         for &(k, _) in variable.iter().cycle().take(SWEEPS * variable.len()) {
             let (curve, mut change) = (curve_of(k, &found), vec![0.0; timeline.bins()]);
-            if curve.sigmas() > VARIABLE && curve.mean > 0.0 {
+            if curve.sigmas() > VARIABLE_SIGMAS && curve.mean > 0.0 {
                 for point in curve.points.iter().filter(|point| point.fraction.value > 0.0) {
                     change[point.bins.clone()].fill((point.amplitude / curve.mean - 1.0) as f32);
                 }
@@ -314,7 +311,7 @@ impl<'a> Binned<'a> {
         // Counts also change with the background. Only a change that the source's own fit confirms is kept.
         let mut gains: Vec<f64> = blocks.windows(2).map(|pair| self.gain(&pair[0], &pair[1])).collect();
         while let Some(k) = (0..gains.len())
-            .filter(|&k| gains[k] < CONFIRMED * penalty)
+            .filter(|&k| gains[k] < BLOCK_CONFIRMATION * penalty)
             .min_by(|&a, &b| gains[a].total_cmp(&gains[b]))
         {
             blocks[k].end = blocks.remove(k + 1).end;

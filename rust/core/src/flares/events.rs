@@ -16,17 +16,10 @@ use crate::scan::Scratch;
 use crate::source::{Freedom, Parameters, Shape};
 use crate::sphere::chord;
 use crate::task::Task;
+use crate::tuning::{LULL, SAME_ERRORS, SAME_PLACE, WING_MARGIN};
 
-/// Peaks are at one place if they lie within so many times their joint 95% radius, or within this angle.
-const SAME_ERRORS: f64 = 1.5;
-const SAME_PLACE: f64 = 0.1_f64.to_radians();
 /// A peak's wings are allowed for out to so many times the radius of the widest photons.
 const WINGS: f64 = 2.0;
-/// They are taken this much brighter than fitted, for what the PSF and a power law miss.
-const WING_MARGIN: f64 = 1.25;
-/// Two peaks are one flare unless the time between them rejects this fraction of the fainter one's flux,
-/// by this much in log-likelihood.
-const LULL: (f64, f64) = (0.3, 2.0);
 
 /// The peaks of one flare.
 pub struct Event {

@@ -20,15 +20,13 @@ use crate::source::spectrum::{INDEX, NORM};
 use crate::source::{Freedom, Parameters, Shape};
 use crate::sphere::chord;
 use crate::task::Task;
-use crate::tuning::FITTED_TS;
+use crate::tuning::{FITTED_TS, FLARE_EXTENSION_GAIN};
 
 /// The bins of a flare's own light curve, which is centred on it. Each lasts half as long as the flare.
 pub const CURVE_BINS: usize = 24;
 /// The narrowest extension that is tried: this fraction of the photons' sharp radius, and at least this angle.
 const LEAST_WIDTH: (f64, f64) = (0.35, 0.5_f64.to_radians());
 const MOST_WIDTH: f64 = 9.0_f64.to_radians();
-/// The gain in TS that makes a flare extended. A point loses much by so wide a shape.
-const EXTENDED: f64 = 4.0;
 
 /// The source of the steady model at a flare's position.
 #[derive(Clone, Copy)]
@@ -260,5 +258,5 @@ fn widen(observation: &Observation, local: &Local, peak: &Peak, pool: &mut Pool)
         .into_iter()
         .map(|width| (width, ts(width) - point))
         .fold((0.0, 0.0), |a, b| if b.1 > a.1 { b } else { a });
-    (if gain > EXTENDED { width } else { 0.0 }, gain)
+    (if gain > FLARE_EXTENSION_GAIN { width } else { 0.0 }, gain)
 }

@@ -23,15 +23,12 @@ use crate::simd::{Block, WIDTH, vectorised};
 use crate::source::{Freedom, Parameters, Shape};
 use crate::sphere::{Vector, chord};
 use crate::task::Task;
+use crate::tuning::{EXCESS_SIGMAS, LEAST_PHOTONS};
 
-/// One or two photons can be very unlikely without being a flare.
-const LEAST_PHOTONS: f64 = 2.3;
 /// The screen adds so many pixels to each photon's radius, in quadrature.
 const WIDENING: f64 = 2.0;
 /// A pixel is worth a fit at this fraction of the wanted TS.
 const SCREEN: f64 = 0.55;
-/// The photons of other times may outnumber the steady model by so many σ before it is corrected.
-const TOLERATED: f64 = 2.0;
 
 /// A maximum of the likelihood in one slice, for the trial spectrum.
 #[derive(Clone, Copy, Debug)]
@@ -352,7 +349,7 @@ impl Pass<'_> {
                 .ratios(&source);
         let [sum, squares] =
             others.iter().map(|&t| f64::from(t)).fold([0.0; 2], |[a, b], t| [a + t, b + t * t]);
-        let steady = (sum - TOLERATED * squares.sqrt()) / (1.0 - fraction.value).max(0.1);
+        let steady = (sum - EXCESS_SIGMAS * squares.sqrt()) / (1.0 - fraction.value).max(0.1);
         let all = (ratios.len() + others.len()) as f64;
         let best = fraction.profile(&ratios, expected.max(steady), all).best();
         (2.0 * best.log_l > min_ts).then(|| Peak {

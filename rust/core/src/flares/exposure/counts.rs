@@ -14,21 +14,15 @@ use crate::healpix::{pixel_to_vector, vector_to_pixel};
 use crate::optimise::invert;
 use crate::sphere::{Tangent, Vector, chord, normalised};
 use crate::task::Task;
+use crate::tuning::{MOST_LEAK, SURFACE_ERROR, UNSEEN_PHOTONS, WIDE_ERROR};
 
 const CELLS: usize = 12 << (2 * CELL_DEPTH);
 /// The σ of the two Gaussian kernels, and where both end.
 const WIDE: f64 = 15.0_f64.to_radians();
 const NEAR: f64 = 8.0_f64.to_radians();
 const REACH: f64 = 27.0_f64.to_radians();
-/// How far the true fraction may lie from the wide region's, and from the surface.
-const WIDE_ERROR: f64 = 0.3;
-const SURFACE_ERROR: f64 = 0.03;
 /// Damps the surface's slopes and bends in a field too small to fix them.
 const RIDGE: f64 = 2e-3;
-/// Where sources give more than this fraction of the weighted photons, those follow the sources, not the exposure.
-const MOST_LEAK: f64 = 0.2;
-/// So many photons, expected from the good time and all absent, mean that the direction was not observed.
-const UNSEEN: f64 = 7.0;
 const DAY: f64 = 86400.0;
 
 /// Photons, each weighted by the square of its probability of being the background's.
@@ -143,7 +137,7 @@ impl Noise {
             return Fraction::with_variance(good, prior.recip());
         }
         let photons = wide * self.wide;
-        if photons < 1e-6 && good * self.wide > UNSEEN {
+        if photons < 1e-6 && good * self.wide > UNSEEN_PHOTONS {
             return Fraction::NONE;
         }
         let wide = (photons + prior) / (self.wide + prior / good);

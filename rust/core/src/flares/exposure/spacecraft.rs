@@ -3,14 +3,11 @@
 use super::{Fraction, Sums};
 use crate::livetime::History;
 use crate::sphere::{Tangent, Vector};
+use crate::tuning::{CALIBRATION_ERROR, RIM};
 
 /// A direction is sampled at the corners of a square, this far east or west and north or south.
 const STEP: f64 = 1.0_f64.to_radians();
 const CORNERS: [[f64; 2]; 4] = [[1.0, 1.0], [1.0, -1.0], [-1.0, 1.0], [-1.0, -1.0]];
-/// The response's own error from one span of time to the next.
-const CALIBRATION_ERROR: f64 = 0.02;
-/// At the rim of the field of view, a fraction is as doubtful as it changes over this angle.
-const RIM: f64 = 0.75_f64.to_radians();
 
 /// The corners round one direction.
 pub(super) struct Corners<'a> {
