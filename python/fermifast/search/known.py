@@ -146,9 +146,8 @@ def known_sources(folding: Folding, model: _core.Model, freedom: Freedom | None)
     }
     for number in np.flatnonzero(fixed["norm"] & is_target):
         notice(f"{sources[number].name}: its norm is fixed in the model, but a target's is always fitted")
-    is_straight, is_smooth = (spectra[:, k] == 0 for k in (2, 3))
-    is_straight &= each([source.spectrum.kind == "pl" for source in sources], bool)
-    held = np.c_[fixed["norm"] & ~is_target, fixed["index"], is_straight, is_smooth]
+    is_straight = each([source.spectrum.kind == "pl" for source in sources], bool)
+    held = np.c_[fixed["norm"] & ~is_target, fixed["index"], is_straight, spectra[:, 3] == 0]
     held[:, 2:] |= fixed["curvature"][:, None]
     is_far = np.zeros(len(sources), bool) if freedom is None else _are_far(dataset, freedom, ra, dec, size)
     is_far &= ~is_target

@@ -30,7 +30,8 @@ def sky_model(fit: Fit, measured: Arrays) -> SkyModel:
     is_used = (measured["replaces"] >= 0) & (measured["scaled"] == 0)
     for name, column in values.items():
         column[measured["replaces"][is_used].astype(int)] = measured[name][is_used]
-    values = {name: column[np.argsort(-values["ts"], kind="stable")] for name, column in values.items()}
+    order = np.argsort(-values["ts"], kind="stable")
+    values = {name: column[order] for name, column in values.items()}
     ra, dec, is_found = values["ra"], values["dec"], values["known"] < 0
     spectra, names = Spectra.of(fit, ra, dec, values, guess=True), np.zeros(len(ra), object)
     names[is_found] = source_names(ra[is_found], dec[is_found]).tolist()
