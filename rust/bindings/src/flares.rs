@@ -308,3 +308,9 @@ const POINT_FIELDS: [Field<Point>; 10] = [
     ("upper_limit", |p| p.upper_limit),
     ("n_photons", |p| p.covering as f64),
 ];
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Windows>()?;
+    module.add_function(wrap_pyfunction!(search_at, module)?)?;
+    module.add_function(wrap_pyfunction!(tiles_near, module)?)
+}

@@ -144,3 +144,11 @@ pub fn flat_refine<'py>(
     });
     matrix(py, rows.collect())
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Grid>()?;
+    module.add_function(wrap_pyfunction!(flat_map, module)?)?;
+    module.add_function(wrap_pyfunction!(flat_probe, module)?)?;
+    module.add_function(wrap_pyfunction!(flat_refine, module)?)?;
+    module.add_function(wrap_pyfunction!(flat_statistics, module)?)
+}

@@ -52,3 +52,8 @@ pub fn pairs_within<'py>(
         column(py, pairs.iter().map(|&(_, (_, chord))| chord_to_degrees(chord)).collect()),
     ))
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(nearest, module)?)?;
+    module.add_function(wrap_pyfunction!(pairs_within, module)?)
+}

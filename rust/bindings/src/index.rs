@@ -214,3 +214,12 @@ pub fn rows_read<'py>(
     let count = ranges.len() / 2;
     column(py, ranges).reshape(&[count, 2][..])
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Psf>()?;
+    module.add_function(wrap_pyfunction!(arrange, module)?)?;
+    module.add_function(wrap_pyfunction!(encode, module)?)?;
+    module.add_function(wrap_pyfunction!(rows_near, module)?)?;
+    module.add_function(wrap_pyfunction!(rows_read, module)?)?;
+    module.add_function(wrap_pyfunction!(take, module)?)
+}

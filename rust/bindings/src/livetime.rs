@@ -96,3 +96,7 @@ impl History {
         shaped(py, sums, &[targets.len(), edges.map_or(1, |edges| edges.len() - 1), nodes, 2])
     }
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<History>()
+}

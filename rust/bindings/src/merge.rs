@@ -37,3 +37,7 @@ pub fn merge_photons<'py>(
     out.set_item("event_type", column(py, event_type))?;
     Ok(out)
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(merge_photons, module)?)
+}

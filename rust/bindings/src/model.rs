@@ -269,3 +269,7 @@ impl Model {
         shaped(py, values, &[positions.len(), channels.bins, channels.kinds])
     }
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Model>()
+}

@@ -78,3 +78,12 @@ pub fn grid_near(py: Python, nside: u32, ra: In<f64>, dec: In<f64>, radius: f64)
         Ok(Grid(scan::Grid { depth, tiles }))
     })
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_function(wrap_pyfunction!(blank_model, module)?)?;
+    module.add_function(wrap_pyfunction!(draw_background, module)?)?;
+    module.add_function(wrap_pyfunction!(grid_near, module)?)?;
+    module.add_function(wrap_pyfunction!(keep_near, module)?)?;
+    module.add_function(wrap_pyfunction!(model_state, module)?)?;
+    module.add_function(wrap_pyfunction!(restore_model, module)?)
+}

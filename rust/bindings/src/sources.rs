@@ -87,3 +87,7 @@ impl Measurements {
         Ok(arrays)
     }
 }
+
+pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Measurements>()
+}
