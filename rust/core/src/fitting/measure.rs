@@ -4,9 +4,9 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
-use super::Patch;
 use super::covariance::Marginal;
 use super::overlaps::Crowd;
+use super::{Patch, ellipse};
 use crate::error::{Result, require};
 use crate::index::Sky;
 use crate::likelihood::Fitted;
@@ -229,8 +229,8 @@ impl<'a> Measuring<'a> {
         let (model, channels, parameters) = (self.model, &self.model.channels, fitted.parameters);
         let (earlier, errors) =
             (replaces.map(|k| &model.sources[k]), patch.likelihood.covariance(channels, fitted));
-        let ellipse = patch.likelihood.ellipse(channels, fitted, &errors);
         let mut source = patch.source(model, fitted, earlier.and_then(|earlier| earlier.known));
+        let ellipse = ellipse::reported(&patch.likelihood, channels, fitted, &errors, &source.information);
         source.ts -= patch.cost_of_levels(model, 0..channels.bins);
         source.ts_extension = earlier.and_then(|earlier| earlier.ts_extension);
         source.is_converged &= earlier.is_none_or(|earlier| earlier.is_converged);
