@@ -68,7 +68,7 @@ def test_the_ellipse_points_east_of_north(angle):
     options = {"sources": "none", "glow": "isotropic", "photons": 600, "emin": 3000, "quiet": True}
     photons = fermifast.simulate(region="circle(250,40,5)", **options).photons
     string = photons[:40].copy()
-    offsets = np.repeat([-0.06, 0.06], 20) * u.deg
+    offsets = np.repeat([-0.07, 0.07], 20) * u.deg
     along = centre.directional_offset_by(angle * u.deg, offsets)
     string["RA"], string["DEC"], string["ENERGY"] = along.ra.deg * u.deg, along.dec.deg * u.deg, 5000 * u.MeV
     both_parts = vstack([Table(photons[40:], meta={}), Table(string, meta={})], metadata_conflicts="silent")
