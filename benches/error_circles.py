@@ -34,8 +34,7 @@ def counterparts(data: Path) -> tuple[Floats, Floats]:
 def offsets(rows: Table, ra: Floats, dec: Floats) -> Table:
     """The point sources that have a true position nearby, with the distance to it as ``offset``."""
     rows = rows[~has_flag(rows, "extended") & np.isfinite(rows["r95"])]
-    places = (np.asarray(rows[name], float) for name in ("ra", "dec"))
-    partner, distance = one_to_one(*places, ra, dec, lambda _: MATCH_RADIUS)
+    partner, distance = one_to_one(rows["ra"], rows["dec"], ra, dec, lambda _: MATCH_RADIUS)
     rows["offset"] = distance
     return Table(rows[partner >= 0]["ts", "r95", "offset"], meta={})
 
@@ -47,7 +46,7 @@ def real_catalogue(data: Path, field: str, **options: Any) -> Table:
 
 
 def line(label: str, rows: Table) -> str:
-    """The fraction inside, over all and by TS, and the median offset over r95, which is 0.48 for a Gaussian."""
+    """The fraction inside, over all and by TS, and the median offset over r95: 0.48 for a Gaussian."""
     ratio = np.asarray(rows["offset"] / rows["r95"])
     groups = [ratio, *(ratio[np.digitize(rows["ts"], TS_EDGES) == k] for k in range(1, len(TS_EDGES)))]
     cells = [f"{np.mean(one < 1):.1%} of {len(one):,}" if len(one) else "" for one in groups]
