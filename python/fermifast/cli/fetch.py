@@ -17,13 +17,16 @@ from . import options
 @click.option("--caldb", is_flag=True, help="Get the LAT's PSFs, areas and energy dispersion (10 MB).")
 @click.option("--irf", metavar="NAME", multiple=True, help="Get only this response, such as P8R3_SOURCE_V3.")
 @click.option("--catalog", is_flag=True, help="Get 4FGL-DR4 and its templates (20 MB).")
+@click.option("--diffuse", is_flag=True, help="Get the Galactic and isotropic diffuse models (465 MB).")
 @click.option("--folder", metavar="DIR", help="Default: $FERMIFAST_CACHE, or the user's cache folder.")
-@click.option("--base-url", metavar="URL", help="A mirror with photon/, spacecraft/, caldb/ and catalogs/.")
+@click.option(
+    "--base-url", metavar="URL", help="A mirror: photon/, spacecraft/, caldb/, catalogs/, diffuse/."
+)
 @click.option("--checksums/--no-checksums", default=True, help="Refuse files that fail their FITS checksums.")
 @click.option("--overwrite", is_flag=True, help="Download even the files that are up to date.")
 @options.quiet
 def command(**chosen: Any) -> None:
-    """Download weekly files, responses and the LAT's catalogue. Run it again to resume or update."""
+    """Download weekly files, responses, 4FGL and the diffuse models. Run it again to resume or update."""
     from ..download.fetching import fetch
 
     folders = defaultdict(list)

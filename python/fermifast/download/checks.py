@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..io.diffuse_cubes import open_diffuse
 from ..io.fits_rows import PIECE_BYTES, BinaryTable, find_tables, open_stream
+from ..io.isotropic import read_isotropic
 
 TABLE_NAMES = {"photon": "EVENTS", "spacecraft": "SC_DATA"}
 _WORD_MAX = 0xFFFFFFFF
@@ -17,6 +19,17 @@ def check_digest(digest: str, path: Path) -> None:
     with path.open("rb") as stream:
         if hashlib.file_digest(stream, "sha256").hexdigest() != digest:
             raise InputError(f"{path}: does not have the expected SHA-256")
+
+
+def check_diffuse(path: Path) -> None:
+    """The file must be a whole cube of intensities."""
+    with open_diffuse(path):
+        pass
+
+
+def check_isotropic(path: Path) -> None:
+    """The file must be a spectrum, and not, say, a page that reports an error."""
+    read_isotropic(path)
 
 
 def check_weekly(kind: str, checksums: bool, path: Path) -> None:

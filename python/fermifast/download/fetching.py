@@ -1,4 +1,4 @@
-"""`fetch`: weekly photon and spacecraft files, the LAT's responses, and its catalogue."""
+"""`fetch`: weekly photon and spacecraft files, the LAT's responses, catalogue and diffuse models."""
 
 import re
 from collections.abc import Iterable, Iterator
@@ -19,7 +19,7 @@ from ..io.cache import cache_folder
 from ..io.inputs import TimeInput
 from ..response.names import parse_name
 from ..runtime import notice, running, status
-from .checks import TABLE_NAMES, check_digest, check_weekly
+from .checks import TABLE_NAMES, check_diffuse, check_digest, check_isotropic, check_weekly
 from .transfer import UnavailableError, download, read_listing
 from .weekly import LAST_WEEK, WeeklyFile, format_weeks, newest, parse_weeks, weekly_files, weeks_between
 
@@ -32,6 +32,16 @@ CALDB_URL = (
 CATALOG_URL = (
     "https://raw.githubusercontent.com/fermiPy/fermipy/0d144719ea2ef50bf99f4c21c4b17c4c11bfdd34/"
     "fermipy/data/catalogs/"
+)
+DIFFUSE_URL = "https://fermi.gsfc.nasa.gov/ssc/data/analysis/software/aux/"
+GALACTIC_PARENT, GALACTIC = "4fgl/", "gll_iem_v07.fits"
+# The LAT team publishes no digest. This is a third party's, so a file that differs is kept, with a notice.
+GALACTIC_SHA256 = "2cef0173af218c6aa3d644b5a477eae00b0079d7a11d1a911f897e33fcc56285"
+# The first is the usual one. The others are for the classes and types that users select.
+ISOTROPIC = tuple(
+    f"iso_P8R3_{event_class}_V3{kind}_v1.txt"
+    for event_class in ("SOURCE", "SOURCEVETO", "CLEAN", "ULTRACLEAN", "ULTRACLEANVETO")
+    for kind in ("", "_FRONT", "_BACK", "_PSF0", "_PSF1", "_PSF2", "_PSF3")
 )
 TEMPLATES_PARENT = "Extended_14years/"
 TABLES = "data/glast/lat/bcf"
@@ -63,13 +73,14 @@ def fetch(
     caldb: bool = False,
     irf: str | Iterable[str] | None = None,
     catalog: bool = False,
+    diffuse: bool = False,
     base_url: str | None = None,
     folder: PathLike | None = None,
     checksums: bool = True,
     overwrite: bool = False,
     quiet: bool = False,
 ) -> Table:
-    """Download weekly files, responses and 4FGL-DR4. A second call resumes, and gets only what has changed.
+    """Download weekly files, responses, 4FGL-DR4 and the diffuse models. A second call resumes or updates.
 
     Parameters
     ----------
@@ -83,9 +94,11 @@ def fetch(
         Get the PSF, effective area and energy dispersion of all the usual responses, or of the named ones.
     catalog
         Get 4FGL-DR4 and the templates of its extended sources.
+    diffuse
+        Get the Galactic diffuse model and the isotropic spectra, which every fit then uses by default.
     base_url
-        A mirror that holds ``photon/``, ``spacecraft/``, ``caldb/`` and ``catalogs/``. No other server is
-        then asked.
+        A mirror that holds ``photon/``, ``spacecraft/``, ``caldb/``, ``catalogs/`` and ``diffuse/``. No other
+        server is then asked.
     folder
         Where to keep the files; by default the cache, where the other commands look for them.
     checksums
@@ -103,12 +116,15 @@ def fetch(
     >>> files = fermifast.fetch(weeks="9-12", caldb=True)  # doctest: +SKIP
     """
     wanted, responses = _wanted_weeks(weeks, tmin, tmax), _wanted_responses(caldb, irf)
-    if not (wanted or responses or catalog):
-        raise InputError("say what to fetch: --weeks, --tmin and --tmax, --caldb, --irf or --catalog")
+    if not (wanted or responses or catalog or diffuse):
+        raise InputError(
+            "say what to fetch: --weeks, --tmin and --tmax, --caldb, --irf, --catalog or --diffuse"
+        )
     if only not in (None, *TABLE_NAMES):
         raise InputError(f"--only must be photon or spacecraft, not {only}")
     weekly_url, caldb_url = WEEKLY_URL, CALDB_URL
     catalog_url, templates_url = CATALOG_URL, CATALOG_URL + TEMPLATES_PARENT
+    galactic_url, isotropic_url = DIFFUSE_URL + GALACTIC_PARENT, DIFFUSE_URL
     if base_url is not None:
         if not re.fullmatch(r"https?://[^/\s?#]+[^?#]*", str(base_url), re.IGNORECASE):
             raise InputError(
@@ -117,6 +133,7 @@ def fetch(
         weekly_url = base_url.rstrip("/") + "/"
         caldb_url = weekly_url + "caldb/"
         catalog_url = templates_url = weekly_url + "catalogs/"
+        galactic_url = isotropic_url = weekly_url + "diffuse/"
     with running(quiet=quiet), requests.Session() as session:
         session.headers["User-Agent"] = f"fermifast/{__version__}"
         run = _Run(
@@ -129,6 +146,8 @@ def fetch(
             for count, (name, digest) in _counted(_digests("catalog.sha256").items() if catalog else ()):
                 url = (templates_url if "/" in name else catalog_url) + quote(name)
                 _fetch_known(run, "catalog", url, run.folder / "catalogs" / name, digest, count)
+            if diffuse:
+                _fetch_diffuse(run, galactic_url, isotropic_url)
             for kind in ([only] if only else TABLE_NAMES) if wanted else ():
                 _fetch_weeks(run, f"{weekly_url}{kind}/", kind, wanted)
         except OSError as error:
@@ -190,6 +209,35 @@ def _fetch_known(run: _Run, kind: str, url: str, path: Path, digest: str, count:
         run.record(kind, 0, path, is_new, count)
     except UnavailableError as error:
         run.failures.append(str(error))
+
+
+def _fetch_diffuse(run: _Run, galactic_url: str, isotropic_url: str) -> None:
+    """The spectra come first, so that no run finds the cube without them. Only the usual one must exist."""
+    folder = run.folder / "diffuse"
+    missing: list[str] = []
+    files = [
+        *((isotropic_url, name, check_isotropic) for name in ISOTROPIC),
+        (galactic_url, GALACTIC, check_diffuse),
+    ]
+    for count, (url, name, check) in _counted(files):
+        try:
+            is_new = download(run.session, url + name, folder / name, check, run.force)
+        except UnavailableError as error:
+            (run.failures if name in (GALACTIC, ISOTROPIC[0]) else missing).append(str(error))
+            continue
+        run.record("diffuse", 0, folder / name, is_new, count)
+        if is_new and name == GALACTIC:
+            try:
+                check_digest(GALACTIC_SHA256, folder / name)
+            except InputError as error:
+                notice(f"{error}, but is a whole diffuse model, and is kept")
+    if missing:
+        notice(
+            f"{len(missing)} isotropic spectra of other classes or types could not be fetched, so the "
+            f"nearest will stand in; the first is {missing[0]}"
+        )
+    if run.folder != cache_folder():
+        status(f"to make these the default, set $FERMI_DIFFUSE_DIR to {folder}")
 
 
 def _fetch_weeks(run: _Run, url: str, kind: str, wanted: set[int]) -> None:
