@@ -45,9 +45,10 @@ def data():
 
 @pytest.fixture(scope="session", autouse=True)
 def _no_user_responses(tmp_path_factory):
-    """Keep the developer's own CALDB and download cache out of the tests."""
+    """Keep the developer's own CALDB, diffuse models and download cache out of the tests."""
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("CALDB", raising=False)
+        patch.delenv("FERMI_DIFFUSE_DIR", raising=False)
         patch.setenv("FERMIFAST_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
 

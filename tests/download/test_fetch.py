@@ -89,7 +89,7 @@ def server(monkeypatch, tmp_path):
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setenv("FERMIFAST_CACHE", str(tmp_path))
     monkeypatch.setattr(transfer, "PAUSES_S", (0, 0))
-    for address in ("WEEKLY_URL", "CALDB_URL", "CATALOG_URL"):
+    for address in ("WEEKLY_URL", "CALDB_URL", "CATALOG_URL", "DIFFUSE_URL"):
         monkeypatch.setattr(fetching, address, f"{server.url}/not-the-mirror/")
     threading.Thread(target=server.serve_forever, args=(0.01,), daemon=True).start()
     yield server
@@ -283,3 +283,36 @@ def test_a_catalogue_with_a_wrong_digest_is_refused(server, fetch, tmp_path):
     with pytest.raises(InputError, match=r"23 of 23 files.*gll_psc_v35.fit.*SHA-256"):
         fetch(catalog=True)
     assert not list(tmp_path.rglob("*.fit*"))
+
+
+@pytest.fixture
+def diffuse_files(data):
+    """What the server has: a cut-out under the whole model's name, and three of the isotropic spectra."""
+    files = {path.name: path.read_bytes() for path in data.glob("diffuse/iso_P8R3*")}
+    cube = gzip.decompress((data / "diffuse/gll_iem_v07-crab.fits.gz").read_bytes())
+    return files | {"gll_iem_v07.fits": cube}
+
+
+@pytest.mark.parametrize("mirror", [True, False])
+def test_fetched_diffuse_models_are_the_default(server, diffuse_files, data, cli, tmp_path, mirror):
+    top, parent = ("diffuse/", "") if mirror else ("not-the-mirror/", "4fgl/")
+    server.files = {top + parent * ("gll" in name) + name: body for name, body in diffuse_files.items()}
+    server.faults[f"{top}{parent}gll_iem_v07.fits"] = ["drop"]
+    command = ("fetch", "--diffuse", *(("--base-url", server.url) if mirror else ()))
+    status, out, err = cli(*command)
+    assert status == 0 and out.startswith(f"{tmp_path / 'diffuse'}: 4 downloaded")
+    assert "32 isotropic spectra of other classes" in err and "expected SHA-256" in err
+    assert "0 downloaded, 4 up to date" in cli(*command)[1]
+    err = cli("detect", data / "photons/crab-pass8/ft1.fits.gz", "--emin", "1GeV")[2]
+    assert "background: diffuse model gll_iem_v07.fits, with iso_P8R3_SOURCE_V3_v1.txt" in err
+
+
+@pytest.mark.parametrize(
+    ("name", "length"), [("gll_iem_v07.fits", 500_000), ("iso_P8R3_SOURCE_V3_v1.txt", 5)]
+)
+def test_a_damaged_diffuse_model_is_refused(server, diffuse_files, fetch, tmp_path, name, length):
+    server.files = {f"diffuse/{one}": body for one, body in diffuse_files.items()}
+    server.files[f"diffuse/{name}"] = diffuse_files[name][:length]
+    with pytest.raises(InputError, match=f"1 of 4 files.*{name}"):
+        fetch(diffuse=True)
+    assert {path.name for path in tmp_path.glob("diffuse/[!.]*")} == diffuse_files.keys() - {name}

@@ -29,11 +29,12 @@ _CUTS = {
 
 def diffuse_options(start: SkyModel | None, given: Mapping[str, Any]) -> dict[str, Any]:
     """The diffuse files that the start names, unless the user gave others."""
-    if start is None or start.background is None or start.background.diffuse is None or "diffuse" in given:
+    background = None if start is None or given.keys() & {"diffuse", "no_diffuse"} else start.background
+    if background is None or background.diffuse is None:
         return {}
-    diffuse, isotropic = start.background.diffuse, list(start.background.isotropic)
+    diffuse, isotropic = background.diffuse, [] if "isotropic" in given else list(background.isotropic)
     if missing := [file for file in (diffuse, *isotropic) if not Path(file).is_file()]:
-        notice(f"the model's {missing[0]} is not found; where a background is fitted, the photons give it")
+        notice(f"the model's {missing[0]} is not found; where a background is fitted, it is the usual one")
         return {}
     return {"diffuse": diffuse} | ({"isotropic": isotropic} if isotropic else {})
 
@@ -73,8 +74,9 @@ def saved_fit(dataset: Dataset) -> Arrays | None:
     others = [
         name for name, keys in _CUTS.items() if any(meta.get(key) != start.meta.get(key) for key in keys)
     ]
-    background, diffuse = start.background, dataset.model_options.get("diffuse")
-    if diffuse is not None and Path(diffuse).name != Path((background and background.diffuse) or "").name:
+    background, given = start.background, dataset.model_options
+    names = {Path(file or "").name for file in (given.get("diffuse"), background and background.diffuse)}
+    if given.keys() & {"diffuse", "no_diffuse"} and len(names) > 1:
         others.append("diffuse model")
     if others:
         notice(f"{label}: differs from this run in its {', '.join(others[:2])}, so all of it is fitted again")
