@@ -12,6 +12,7 @@ from ..search.columns import column
 from ..sky.frames import Floats
 from ..sky.neighbours import Rows, nearest, take
 from ..sky.region import Region
+from .candidates import candidate_columns
 from .chance import false_positions, shared_field
 from .neighbours import LEAST_RADIUS, match, parse_radius
 from .rank_sum import MIN_TO_RANK, Fraction, counted, rank_sum
@@ -144,11 +145,12 @@ class Pairing:
                 take(reference.names, neighbour), "The counterpart, or else the nearest source"
             ),
             "separation": column(distance, "Distance to that source", u.deg),
+            **candidate_columns(self.catalog, reference, partner, self.matches[1]),
         }
         table = self.catalog.table.copy(copy_data=False)
         table.meta = dict(table.meta)
         for name in table.colnames:
-            if name in added and "MATCHREF" in table.meta:
+            if (name in added or name == "match_redshift") and "MATCHREF" in table.meta:
                 table.remove_column(name)
             elif name.lower() in added:
                 free = f"{name}_input"

@@ -1,6 +1,7 @@
 """A catalogue as the comparison sees it, whoever made it and whatever they called its columns."""
 
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -90,7 +91,7 @@ def load_sources(source: Any, what: str = "the catalogue") -> Sources:
         ts,
         *_significance(table, ts),
         has_flag(table, "hole"),
-        _stated_field(table, path or what),
+        stated_field(table.meta, path or what),
     )
 
 
@@ -104,12 +105,13 @@ def _significance(table: Table, ts: Floats) -> tuple[Floats, str | None]:
     return np.sqrt(np.maximum(ts, 0)), "sqrt(TS)" if np.isfinite(ts).any() or not len(table) else None
 
 
-def _stated_field(table: Table, label: str) -> Region | None:
-    shapes = [table.meta[key] for key in ("COVERAGE", "REGION") if isinstance(table.meta.get(key), str)]
+def stated_field(meta: Mapping[str, Any], label: str) -> Region | None:
+    """The sky that a header says was searched."""
+    shapes = [meta[key] for key in ("COVERAGE", "REGION") if isinstance(meta.get(key), str)]
     try:
         return parse_region(" & ".join(shapes)) if shapes else None
     except InputError as error:
         # Other programs use these keywords for other things.
-        if str(table.meta.get("CREATOR", "")).startswith("fermifast"):
+        if str(meta.get("CREATOR", "")).startswith("fermifast"):
             raise InputError(f"{label}: {error}") from None
         return None
