@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from . import options
-from .printing import print_table
+from .printing import SOURCE_COLUMNS, print_table
 
 
 @click.command("detect")
@@ -17,6 +17,7 @@ from .printing import print_table
 @click.option("--null", metavar="FILE", help="The output of null, for --max-false and false-alarm columns.")
 @click.option("--nside", type=int, help="The HEALPix grid. Default: to suit the PSF.")
 @click.option("--map", metavar="FILE", help="Write the TS map, as HEALPix FITS.")
+@options.residuals
 @click.option("--match", metavar="REFERENCE", help="Add the counterparts in this catalogue.")
 @options.region
 @options.no_edges
@@ -33,4 +34,5 @@ def command(**arguments: Any) -> None:
     """Find the sources in PHOTONS: FT1 files, folders, @lists, CSV tables or a saved index."""
     from ..search.detection import detect
 
-    print_table(detect(**options.given(arguments)), "source", arguments["output"])
+    shown = SOURCE_COLUMNS | {"match_name": "s"}
+    print_table(detect(**options.given(arguments)), "source", arguments["output"], shown)

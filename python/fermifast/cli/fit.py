@@ -23,6 +23,7 @@ _SHOWN = ("name", "ra", "dec", "ts", "n_source", "index", "flux", "flux_err", "f
 @click.option(
     "--spectrum", type=click.Choice(["pl", "lp", "plec"]), help="The targets' spectrum. Default: as known."
 )
+@options.residuals
 @options.no_edges
 @options.dataset
 @options.running

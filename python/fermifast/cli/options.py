@@ -101,6 +101,11 @@ containment = click.option(
 )
 no_edges = click.option("--no-edges", is_flag=True, help="Make no allowance for the field's edge.")
 region = click.option("--region", metavar="SHAPE", help="Search only here: 'circle(RA,DEC,R)', ...")
+residuals = click.option(
+    "--residuals",
+    metavar="FILE",
+    help="Write the counts, the model and their difference in sigma, as HEALPix FITS.",
+)
 method = click.option(
     "--method", type=click.Choice(["deep", "flat"]), help="Default: deep. flat is the paper's."
 )
@@ -112,7 +117,12 @@ exposure = _group(
     ),
 )
 model = _group(
-    click.option("--diffuse", metavar="FILE", help="The LAT team's Galactic diffuse cube."),
+    click.option(
+        "--diffuse",
+        metavar="FILE|none",
+        help="The Galactic diffuse cube. Default: the fetched one, or that in $FERMI_DIFFUSE_DIR. "
+        "With none, the photons give the background.",
+    ),
     click.option(
         "--isotropic",
         metavar="FILE",

@@ -16,7 +16,8 @@ from . import deep, flat
 from .columns import by_falling_ts
 from .deep_table import catalogue, deep_meta, mention_unconverged
 from .methods import default_nside, search_settings, threshold
-from .outputs import check_outputs, finish, write_background, write_ts_map
+from .nearest_known import add_nearest_known
+from .outputs import check_outputs, finish, map_nside, write_background, write_residuals, write_ts_map
 from .saving import save_model
 
 
@@ -32,6 +33,7 @@ def detect(
     region: RegionInput = None,
     no_edges: bool = False,
     map: PathLike | None = None,
+    residuals: PathLike | None = None,
     match: TableInput | None = None,
     holes: bool = False,
     no_refine: bool = False,
@@ -65,14 +67,17 @@ def detect(
         Search only this part of the sky; make no allowance for the edge of the photons' sky.
     map
         A HEALPix FITS file for the TS map.
+    residuals
+        For ``deep``: a HEALPix FITS file for the photons less the model, in standard deviations.
     match
         A reference catalogue, whose counterparts are added as columns.
     holes, no_refine
         For ``flat``: list deficits too; leave positions on the grid.
     ltcube, exposure
         For ``deep``: a livetime cube or exposure maps. With either, or with ``spacecraft``, rows have fluxes.
-    diffuse, isotropic
-        For ``deep``: the LAT team's background models, in place of the estimate from the photons.
+    diffuse, isotropic, no_diffuse
+        For ``deep``: the LAT team's background models. By default, those that `fetch` got or that are in
+        ``$FERMI_DIFFUSE_DIR``. Without them, or with ``diffuse="none"`` or `no_diffuse`, the photons give it.
     known, templates
         For ``deep``: sources to start from, as `SkyModel.read` takes them, and their templates' folder.
     model, save_model
@@ -95,6 +100,7 @@ def detect(
     >>> bright = catalog[catalog["ts"] > 100]["name", "flux", "index"]
     """
     deep_only = {"save_background": save_background, "glow": glow, "extra_rounds": extra_rounds}
+    deep_only["residuals"] = residuals
     check_method(method, deep_only, {"holes": holes, "no_refine": no_refine})
     if glow is not None and save_background is not None:
         raise InputError("--glow is an older name of --save-background; give one of them")
@@ -112,6 +118,7 @@ def detect(
         output=output,
         save_model=options.get("save_model"),
         map=(map, check_map_output),
+        residuals=(residuals, check_map_output),
         save_background=(save_background, check_map_output),
     )
     with running(threads, quiet):
@@ -136,10 +143,11 @@ def detect(
             fit = deep.fit_sky(dataset, min_ts, grid, extra_rounds=max(extra_rounds, 0), merge=True)
             measured = fit.measure(min_ts)
             table = catalogue(fit, min_ts, measured)
+            add_nearest_known(table, dataset)
             mention_unconverged(table)
             meta |= {"ROUNDS": fit.rounds} | deep_meta(fit)
             if map is not None:
-                found = fit.ts_map(nside or flat.default_nside(field))
+                found = fit.ts_map(nside or map_nside(field))
         table = by_falling_ts(table)
         table.meta = dataset.meta() | meta
         if alarms is not None:
@@ -149,6 +157,7 @@ def detect(
         finish(table, output, overwrite)
         if method == "deep":
             save_model(fit, measured)
+            write_residuals(residuals, fit, table.meta, overwrite)
         if map is not None:
             write_ts_map(map, found, field, table.meta, overwrite)
         if save_background is not None:

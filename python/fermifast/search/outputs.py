@@ -1,4 +1,4 @@
-"""Checking a command's outputs, and writing its table, the TS map and the background."""
+"""Checking a command's outputs, and writing its table, the TS map, the residuals and the background."""
 
 import os
 from collections.abc import Callable, Mapping
@@ -10,19 +10,21 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _core
-from ..datasets.field import Field
+from ..datasets.field import Field, pixel_size
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import write_map
 from ..io.tables import check_table_output, write_table
 from ..model.sky_model import check_model_output
-from ..runtime import notices_meta, thread_count
-from ..sky.region import ALL_SKY
+from ..runtime import notices_meta, reporting, thread_count
+from ..sky.region import ALL_SKY, Region
 from .deep import Fit
-from .flat import SkyMap
+from .flat import SkyMap, default_nside
 
 # The background takes the finest of these grids that needs no more pixels than the whole sky at the coarsest.
 BACKGROUND_NSIDES = (512, 256, 128)
+# A field's TS map is up to four times finer than the median photon needs, within so many pixels.
+MOST_FINER_PIXELS = 250_000
 
 Check = Callable[[PathLike, bool], object]
 
@@ -73,17 +75,46 @@ def blank_outside(table: Table, outside: np.ndarray) -> None:
             table[name][outside] = np.nan
 
 
+def map_nside(field: Field) -> int:
+    """The grid of the deep method's TS map, whose peaks are as narrow as the sharp photons make them."""
+    usual = default_nside(field)
+    fitting = (
+        n for n in (4 * usual, 2 * usual) if field.searched.area / pixel_size(n) ** 2 <= MOST_FINER_PIXELS
+    )
+    return next(fitting, usual)
+
+
 def write_ts_map(
     path: PathLike, found: SkyMap, field: Field, meta: Mapping[str, Any], overwrite: bool
 ) -> None:
     """Columns TS, and SIGMA, which is negative in a hole. Pixels outside the search are left out."""
-    signed, pixels = found.signed_ts.ravel(), None
-    if not field.searched.is_all_sky:
-        pixels = found.grid.pixels()
-        inside = field.searched.contains(*found.grid.positions(pixels, thread_count()).T)
-        signed, pixels = signed[inside], pixels[inside]
+    pixels, inside = _pixels_within(found.grid, field.searched)
+    signed = found.signed_ts.ravel()[inside]
     columns = {"TS": np.abs(signed), "SIGMA": np.copysign(np.sqrt(np.abs(signed)), signed)}
     write_map(path, found.nside, pixels, columns, meta, overwrite, circle=field.searched.bounding_circle())
+
+
+def write_residuals(path: PathLike | None, fit: Fit, meta: Mapping[str, Any], overwrite: bool) -> None:
+    """If there is a path: columns SIGMA, of the photons less the model, and both of those smoothed."""
+    if path is None:
+        return
+    searched = fit.field.searched
+    with reporting("mapping the residuals") as report:
+        nside, grid, values = _core.residuals(fit.model, fit.sky, fit.field.region, thread_count(), report)
+    pixels, inside = _pixels_within(grid, searched)
+    sigma, counts, model = values[inside].T
+    per_degree2 = np.float32(np.radians(1) ** 2) / u.deg**2
+    columns = {"SIGMA": sigma, "COUNTS": counts * per_degree2, "MODEL": model * per_degree2}
+    write_map(path, nside, pixels, columns, meta, overwrite, circle=searched.bounding_circle())
+
+
+def _pixels_within(grid: _core.Grid, region: Region) -> tuple[np.ndarray | None, np.ndarray | slice]:
+    """The numbers of a grid's pixels in a region, or None for the whole sky, and their places in the grid."""
+    if region.is_all_sky:
+        return None, slice(None)
+    pixels = grid.pixels()
+    inside = region.contains(*grid.positions(pixels, thread_count()).T)
+    return pixels[inside], inside
 
 
 def write_background(path: PathLike, fit: Fit, meta: Mapping[str, Any], overwrite: bool) -> None:
