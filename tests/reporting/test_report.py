@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 from astropy.table import Table
 
-from fermifast import Index, InputError
-from fermifast.io.healpix_maps import write_map
+from fermifast import Index, InputError, detect, figures, simulate
+from fermifast.io.healpix_maps import read_map, write_map
 from fermifast.io.tables import write_table
 from fermifast.reporting.building import report
 
@@ -200,3 +200,28 @@ def test_refusals(cli, tmp_path):
         status, _, err = cli("report", path, "-o", tmp_path / "a.html", *option)
         assert (status, err.count("\n")) == (2, 1)
     assert not (tmp_path / "a.html").exists()
+
+
+def test_new_sources_come_first_and_the_residuals_are_shown(browser, cli, tmp_path):
+    sources = {"name": ["old", "fresh"], "ra": [150.0, 152.0], "dec": [30.0, 31.0], "n_photons": [500, 80]}
+    sky = simulate(sources=sources, background="isotropic", region="circle(150,30,5)", weeks=50, quiet=True)
+    files = {name: tmp_path / f"{name}.fits" for name in ("output", "map", "residuals")}
+    table = detect(sky.photons, known=Table(sky[:1]["name", "ra", "dec"]), quiet=True, **files)
+    maps = ("--map", files["map"], "--residuals", files["residuals"])
+    assert cli("report", files["output"], *maps, "-o", tmp_path / "a.html")[0] == 0
+    page = Page(browser, tmp_path / "a.html")
+    assert table["name"][0] == "old" and page.column("name") == list(table["name"][::-1])
+    assert page.column("nearest_known") == ["old", ""] and page.search("old") == ["old"]
+    assert len(browser.find_elements("css selector", "#residuals img")) == 3
+    page.assert_clean()
+
+    # Pixels are well below the 68% radius at a few GeV, and the figure shows no steps between them.
+    assert healpy.nside2resol(read_map(files["map"]).nside, arcmin=True) < 6
+    image = figures.residuals(files["residuals"], show="model").axes[0].images[0].get_array()
+    assert len(np.unique(image[len(image) // 2].compressed())) > 0.9 * image[len(image) // 2].count()
+    for swapped, cause in (
+        (("--map", maps[3]), "--residuals"),
+        (("--residuals", maps[1]), "no column COUNTS"),
+    ):
+        status, _, err = cli("report", files["output"], *swapped, "-o", tmp_path / "b.html")
+        assert status == 2 and cause in err

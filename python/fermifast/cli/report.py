@@ -12,6 +12,7 @@ from . import options
 @options.output("The page, .html.", required=True)
 @click.option("--reference", metavar="FILE", help="Add the comparison with this catalogue.")
 @click.option("--map", metavar="FILE", help="The TS map from detect --map.")
+@click.option("--residuals", metavar="FILE", help="The map from detect --residuals or fit --residuals.")
 @click.option(
     "--photons", metavar="FILE", multiple=True, help="Show photons in the close-ups: file, folder or @list."
 )

@@ -59,7 +59,12 @@ def open_ts_map(source: Any) -> HealpixMap:
     found = read_map(source)
     name = next((name for name in found.columns if name.upper() == "TS"), None)
     if name is None:
-        raise InputError(f"{source}: the map has no column named TS; give the file that `detect --map` wrote")
+        wanted = (
+            "give it as --residuals"
+            if "MODEL" in found.columns
+            else "give the file that `detect --map` wrote"
+        )
+        raise InputError(f"{source}: the map has no column named TS; {wanted}")
     # A hole has a high TS too, and must not look like a source.
     ts = np.where(found.columns.get("SIGMA", 0) < 0, 0, found.columns[name])
     return HealpixMap(found.nside, found.pixels, {"TS": ts}, found.meta, found.galactic)
@@ -68,7 +73,9 @@ def open_ts_map(source: Any) -> HealpixMap:
 def map_cutout(ts_map: HealpixMap, ra: float, dec: float, half_width: float, size: int) -> Floats:
     """The square root of TS around a position, with north in the first row and east in the first column."""
     steps = half_width * (1 - (2 * np.arange(size) + 1) / size)
-    return np.sqrt(np.maximum(ts_map.at(*from_offsets(ra, dec, *np.meshgrid(steps, steps)), "TS"), 0))
+    return np.sqrt(
+        np.maximum(ts_map.interpolated(*from_offsets(ra, dec, *np.meshgrid(steps, steps)), "TS"), 0)
+    )
 
 
 def open_photons(photons: Any, catalog: Table) -> Index:

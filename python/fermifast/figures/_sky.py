@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.colors import PowerNorm
+from matplotlib.colors import AsinhNorm, Normalize
+from matplotlib.patheffects import withStroke
 
 from ..comparison.chance import patch_around
 from ..comparison.matching import Pairing
@@ -12,12 +13,13 @@ from ..comparison.sources import Sources, load_sources
 from ..io.atomic import PathLike
 from ..io.healpix_maps import HealpixMap
 from ..io.inputs import CatalogInput
+from ..io.table_columns import has_flag
 from ..sky.region import ALL_SKY, Region, parse_region
 from ._cutouts import open_ts_map
 from ._projections import FieldView, WholeSky, view_of
-from ._style import MATCHED, REFERENCE, SKY_COLOURS, UNMATCHED, Figure, night_legend, plain
+from ._style import MATCHED, NIGHT, REFERENCE, SKY_COLOURS, UNMATCHED, Figure, night_legend, plain
 
-LEAST_TOP, GREATEST_TOP = 5.0, 12.0  # √TS at the bright end of the colour scale
+LEAST_TOP, GREATEST_TOP, GREATEST_FIELD_TOP = 5.0, 12.0, 100.0  # √TS at the bright end of the colour scale
 PIXEL_DEGREES = 58.6  # the side of a HEALPix pixel, times NSIDE
 
 
@@ -53,22 +55,13 @@ def draw_sky(
     field = sources.field or patch_around(sources) or ALL_SKY
     view = view_of(region or field)
     figure, axes, outline = view.canvas()
-    left, right, bottom, top = view.extent
-    x, y = (
-        np.linspace(a, b, 2 * n + 1)[1::2]
-        for a, b, n in ((left, right, view.shape[1]), (bottom, top, view.shape[0]))
-    )
     if ts_map is not None:
-        _draw_map(
-            axes,
-            view,
-            _coarsened(ts_map, view.degrees_per_dot).at(*view.unproject(*np.meshgrid(x, y)), "TS"),
-            outline,
-        )
+        _draw_map(axes, view, sampled(view, _coarsened(ts_map, view.degrees_per_dot), "TS"), outline)
     if not field.is_all_sky:
-        depth = field.edge_distance(*view.unproject(*np.meshgrid(x[::3], y[::3])))
+        x, y = (values[::3] for values in _dots(view))
+        depth = field.edge_distance(*view.unproject(*np.meshgrid(x, y)))
         if depth.min() < 0 < depth.max():
-            axes.contour(x[::3], y[::3], depth, [0], colors="#999999", linewidths=0.8).set_clip_path(outline)
+            axes.contour(x, y, depth, [0], colors="#999999", linewidths=0.8).set_clip_path(outline)
 
     def mark(these: Sources, rows: np.ndarray, size: Any, name: str, **style: Any) -> None:
         rows = rows & (region or ALL_SKY).contains(these.ra, these.dec)
@@ -84,9 +77,20 @@ def draw_sky(
 
     crowding = float(np.clip(np.sqrt(400 / max(len(sources), 1)), 0.12, 2.5))
     size = crowding * (26 + 34 * np.log10(np.clip(np.nan_to_num(sources.significance), 5, 200) / 5))
-    ring = {"facecolors": "none", "linewidths": 0.45 + 0.25 * min(crowding, 2)}
+    ring: dict[str, Any] = {"facecolors": "none", "linewidths": 0.45 + 0.25 * min(crowding, 2)}
+    if ts_map is not None and isinstance(view, FieldView):
+        ring["path_effects"] = [withStroke(linewidth=ring["linewidths"] + 1.2, foreground=NIGHT)]
     if pairing is None:
-        mark(sources, ~sources.is_hole, size, "sources", edgecolors=MATCHED, **ring)
+        is_new = has_flag(sources.table, "new")
+        mark(
+            sources,
+            ~sources.is_hole & ~is_new,
+            size,
+            "known" if is_new.any() else "sources",
+            edgecolors=MATCHED,
+            **ring,
+        )
+        mark(sources, is_new, 0.8 * size, "new", edgecolors=UNMATCHED, marker="D", **ring)
     else:
         matched, reference = pairing.matches[0] >= 0, pairing.reference
         mark(sources, matched, size, f"matched in {plain(reference.label)}", edgecolors=MATCHED, **ring)
@@ -117,16 +121,33 @@ def draw_sky(
     return figure
 
 
+def _dots(view: WholeSky | FieldView) -> tuple[np.ndarray, np.ndarray]:
+    """The centres of the image's columns and rows."""
+    (left, right, bottom, top), (rows, columns) = view.extent, view.shape
+    return np.linspace(left, right, 2 * columns + 1)[1::2], np.linspace(bottom, top, 2 * rows + 1)[1::2]
+
+
+def sampled(view: WholeSky | FieldView, found: HealpixMap, column: str) -> np.ndarray:
+    """A map's image in a view. Pixels that span several dots are interpolated."""
+    places = view.unproject(*np.meshgrid(*_dots(view)))
+    is_coarse = PIXEL_DEGREES / found.nside > 2 * view.degrees_per_dot
+    return found.interpolated(*places, column) if is_coarse else found.at(*places, column)
+
+
 def _draw_map(axes: Axes, view: WholeSky | FieldView, ts: np.ndarray, outline: Any) -> None:
     height = np.sqrt(np.maximum(ts, 0))
-    top = np.clip(np.nan_to_num(height).max(), LEAST_TOP, GREATEST_TOP)
-    image = axes.imshow(
-        height, SKY_COLOURS, PowerNorm(1, 0, top), origin="lower", extent=view.extent, zorder=0
-    )
+    greatest = GREATEST_TOP if isinstance(view, WholeSky) else GREATEST_FIELD_TOP
+    top = np.clip(np.nan_to_num(height).max(), LEAST_TOP, greatest)
+    # A bright source would otherwise fill degrees of a field with one colour.
+    scale = AsinhNorm(LEAST_TOP, 0, top) if top > GREATEST_TOP else Normalize(0, top)
+    image = axes.imshow(height, SKY_COLOURS, scale, origin="lower", extent=view.extent, zorder=0)
     image.set_clip_path(outline)
-    axes.figure.colorbar(
+    bar = axes.figure.colorbar(
         image, ax=axes, label="√TS", extend="max", shrink=0.7, fraction=0.03, aspect=28, pad=0.02
     )
+    if top > GREATEST_TOP:
+        ticks = [tick for tick in (0, 3, 5, 10, 20, 50, 100) if tick <= top]
+        bar.set_ticks(ticks, labels=list(map(str, ticks)))
 
 
 def _coarsened(ts_map: HealpixMap, degrees: float) -> HealpixMap:

@@ -45,7 +45,20 @@ class HealpixMap:
         import healpy
 
         lon, lat = icrs_to_galactic(ra, dec) if self.galactic else (ra, dec)
-        wanted = healpy.ang2pix(self.nside, lon, lat, nest=True, lonlat=True)
+        return self._of_pixels(healpy.ang2pix(self.nside, lon, lat, nest=True, lonlat=True), column)
+
+    def interpolated(self, ra: np.ndarray, dec: np.ndarray, column: str) -> np.ndarray:
+        """The same, but linear between the pixels' centres."""
+        import healpy
+
+        lon, lat = icrs_to_galactic(ra, dec) if self.galactic else (ra, dec)
+        pixels, weights = healpy.get_interp_weights(self.nside, lon.ravel(), lat.ravel(), True, True)
+        nearest = self.at(ra, dec, column)
+        with np.errstate(invalid="ignore"):
+            steps = np.nan_to_num(self._of_pixels(pixels, column) - nearest.ravel(), posinf=0, neginf=0)
+        return np.asarray(nearest + (steps * weights).sum(axis=0).reshape(nearest.shape))
+
+    def _of_pixels(self, wanted: np.ndarray, column: str) -> np.ndarray:
         values = self.columns[column]
         if self.pixels is None:
             return values[wanted]

@@ -12,6 +12,7 @@ from ..comparison.sources import Sources
 from ..figures import _cutouts
 from ..figures._style import SKY_COLOURS
 from ..io.positions import name_column
+from ..io.table_columns import has_flag
 from ..runtime import progress
 from ..sky.neighbours import nearest
 from .subject import Subject
@@ -45,6 +46,8 @@ SHOWN = (
         "steady_name",
         "bands",
         "flags",
+        "nearest_known",
+        "known_separation",
         "match_name",
         "match_class",
         "match_association",
@@ -62,7 +65,15 @@ _DECIMALS = {
     "n_source": 1,
     "index": 2,
 }
-_DECIMALS |= {"separation": 3, "match_probability": 3, "mjd_start": 3, "mjd_stop": 3, "tstart": 0, "tstop": 0}
+_DECIMALS |= {
+    "separation": 3,
+    "known_separation": 2,
+    "match_probability": 3,
+    "mjd_start": 3,
+    "mjd_stop": 3,
+    "tstart": 0,
+    "tstop": 0,
+}
 _PHOTON = np.dtype([("east", "<i2"), ("north", "<i2"), ("energy", "u1")])
 LOG_ENERGY_RANGE = (1.0, 7.0)  # log10 of MeV, over the 256 steps of a photon's energy
 
@@ -75,6 +86,8 @@ def browser_data(subject: Subject) -> dict[str, Any]:
         name for name in table.colnames if name not in (*SHOWN, own_name, "name") and table[name].ndim == 1
     ]
     shown = [name for name in SHOWN if name in table.colnames and table[name].ndim == 1]
+    if not has_flag(table, "new").any():
+        shown = [name for name in shown if name not in ("nearest_known", "known_separation")]
     if "ts" not in shown:  # not one of ours: its own first columns say more than ours would
         shown, others = shown + others[:6], others[6:]
     others = others[: max(MOST_CELLS // max(len(table), 1) - len(shown), 0)]
@@ -84,6 +97,7 @@ def browser_data(subject: Subject) -> dict[str, Any]:
             _column(Column(sources.names, "name"), True),
             *(_column(table[name], name in shown) for name in (*shown, *others)),
         ],
+        "order": np.argsort(~has_flag(table, "new"), kind="stable").tolist(),
         "ra": _rounded(sources.ra),
         "dec": _rounded(sources.dec),
         "halfWidth": _rounded(half_widths),
@@ -135,11 +149,11 @@ def _nearby(reference: Sources, sources: Sources, half_widths: np.ndarray) -> di
 
 
 def _pictures(subject: Subject, half_widths: np.ndarray) -> dict[str, Any]:
-    """The photons, or else the TS map, around each of the most significant sources."""
+    """The photons, or else the TS map, around the new sources and then the most significant."""
     if subject.photons is None and subject.ts_map is None:
         return {"kind": None, "pictures": {}}
     sources, pictures = subject.sources, {}
-    rows = np.argsort(-sources.significance, kind="stable")[:MOST_CUTOUTS].tolist()
+    rows = np.lexsort((-sources.significance, ~has_flag(sources.table, "new")))[:MOST_CUTOUTS].tolist()
     allowance = CUTOUT_BYTES // max(len(rows), 1)
     with progress("close-ups", len(rows)) as bar:
         for row in rows:

@@ -11,6 +11,7 @@ from ..comparison.sources import load_sources
 from ..comparison.summary import summarise
 from ..errors import InputError
 from ..figures._cutouts import open_photons, open_ts_map
+from ..figures._residuals import open_residuals
 from ..io.atomic import PathLike, atomic_output, check_output
 from ..io.inputs import AngleInput, CatalogInput, PhotonInput, TableInput
 from ..io.tables import table_label
@@ -28,6 +29,7 @@ def report(
     output: PathLike,
     reference: CatalogInput | None = None,
     map: PathLike | None = None,
+    residuals: PathLike | None = None,
     photons: PhotonInput | None = None,
     selection: SelectionInput | None = None,
     bootstrap: TableInput | None = None,
@@ -51,6 +53,8 @@ def report(
         Adds the comparison, and the counterparts.
     map : path, optional
         The TS map, for the sky and the close-ups.
+    residuals : path, optional
+        The map of `detect` or `fit` of that name, which adds the counts, the model and their difference.
     photons : paths or Index, optional
         Close-ups show these photons in place of the map. Files are read with the catalogue's own cuts.
     selection, bootstrap, null : path or object, optional
@@ -79,14 +83,16 @@ def report(
     runs = {"selection": selection, "bootstrap": bootstrap, "null": null}
     with running(threads, quiet):
         if (alone := biases.own_run(catalog)) is not None:
-            if any(value is not None for value in (reference, map, photons)):
-                raise InputError("--reference, --map and --photons need a catalogue as the report's subject")
+            if any(value is not None for value in (reference, map, residuals, photons)):
+                raise InputError(
+                    "--reference, --map, --residuals and --photons need a catalogue as the report's subject"
+                )
             table, itself = alone
             parts = [*biases.sections(table, **runs | itself), *filter(None, [settings_of(table)])]
             _write(output, overwrite, title or table_label(catalog, parts[0].title), parts)
             return table
         if (curves := variability.own_light_curves(catalog)) is not None:
-            if any(value is not None for value in (reference, map, photons, *runs.values())):
+            if any(value is not None for value in (reference, map, residuals, photons, *runs.values())):
                 raise InputError("a report on light curves takes no other input")
             parts = [*variability.light_curves(curves), *filter(None, [settings_of(curves)])]
             _write(output, overwrite, title or table_label(catalog, "Light curves"), parts)
@@ -100,10 +106,12 @@ def report(
             summarise(pairing) if pairing else None,
             None if map is None else open_ts_map(map),
             None if photons is None else open_photons(photons, sources.table),
+            None if residuals is None else open_residuals(residuals),
         )
         if len(sources) > MOST_CUTOUTS and (map is not None or photons is not None):
             notice(
-                f"only the {MOST_CUTOUTS:,} most significant sources have photons or a map in their close-up"
+                f"only {MOST_CUTOUTS:,} sources, the new and the most significant, "
+                "have photons or a map in their close-up"
             )
         sections = [section for make in SECTIONS if (section := make(subject))]
         place = len(sections) - (sections[-1].anchor == "settings")

@@ -44,12 +44,12 @@ def cards(numbers: Iterable[tuple[str, str, str]]) -> str:
     return f'<div class="cards">{"".join(items)}</div>'
 
 
-def picture(figure: Figure, caption: str) -> str:
-    """A figure, embedded, with its caption."""
+def picture(figure: Figure, caption: str, narrow: bool = False) -> str:
+    """A figure, embedded, with its caption. A wide one fills a row of a `grid`, unless `narrow`."""
     width = figure.get_figwidth()
     source = "data:image/png;base64," + base64.b64encode(png(figure, 150)).decode()
     image = f'<img src="{source}" width="{round(100 * width)}" alt="{escape(caption.split(". ")[0])}">'
-    kind = "wide" if width > 6.5 else "narrow"
+    kind = "wide" if width > 6.5 and not narrow else "narrow"
     return f'<figure class="{kind}">{image}<figcaption>{escape(caption)}</figcaption></figure>'
 
 

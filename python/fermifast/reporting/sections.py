@@ -11,8 +11,9 @@ from astropy.table import Table
 
 from ..comparison import wording
 from ..comparison.sources import setting
-from ..figures import _flat, _matches, _sky
+from ..figures import _flat, _matches, _residuals, _sky
 from ..figures._flares import is_flare_list
+from ..io.table_columns import has_flag
 from ..io.tables import plain_meta
 from ..io.times import met_to_iso
 from . import page, variability
@@ -52,8 +53,12 @@ _SETTINGS = {
     "BANDS": "Band edges (MeV)",
     "EXPMAP": "Exposure map",
     "LTCUBE": "Livetime cube",
+    "BACKGRND": "Background",
     "DIFFUSE": "Galactic model",
     "ISOTROP": "Isotropic model",
+    "KNOWN": "Known sources",
+    "TEMPLATE": "Their templates",
+    "MODEL": "Saved model",
     "MATCHREF": "Matched with",
     "NPHOTONS": "Photons",
     "FILES": "Files",
@@ -70,6 +75,10 @@ def overview(subject: Subject) -> Section | None:
     holes, least = int(sources.is_hole.sum()), setting(sources.table, "MIN_TS")
     remarks = [f"TS above {least:g}" if least else "", f"and {holes:,} holes" if holes else ""]
     numbers = [("Sources", f"{len(sources) - holes:,}", ", ".join(filter(None, remarks)))]
+    if "KNOWN" in sources.table.meta or has_flag(sources.table, "new").any():
+        numbers.append(
+            ("New sources", f"{has_flag(sources.table, 'new').sum():,}", "not among the known ones")
+        )
     if photons := setting(sources.table, "NPHOTONS"):
         emin = setting(sources.table, "EMIN")
         above = "" if not emin else f"above {emin:g} MeV" if emin < 1000 else f"above {emin / 1000:g} GeV"
@@ -95,11 +104,29 @@ def sky(subject: Subject) -> Section | None:
     )
 
 
+def residuals(subject: Subject) -> Section | None:
+    """The photons, the model, and what the model missed."""
+    if (found := subject.residuals) is None:
+        return None
+    sigma = found.columns["SIGMA"][np.isfinite(found.columns["SIGMA"])].astype(float)
+    spread = f" Their mean is {sigma.mean():z.2f} and their width {sigma.std():.2f}." if len(sigma) else ""
+    captions = {
+        "COUNTS": "The photons. Each is smoothed by its PSF, or further where they are sparse.",
+        "MODEL": "The fitted background and sources, smoothed in the same way.",
+        "SIGMA": f"The photons less the model, in standard deviations.{spread} Noise alone gives 0 and 1.",
+    }
+    pictures = [
+        page.picture(_residuals.draw(found, name, subject.sources), caption, narrow=name != "SIGMA")
+        for name, caption in captions.items()
+    ]
+    return Section("residuals", "Model and residuals", page.grid(pictures))
+
+
 def sources(subject: Subject) -> Section:
     """The table and its close-ups."""
-    return Section(
-        "sources", "Sources", page.asset("sources.html") + page.data_block("data", browser_data(subject))
-    )
+    note = page.paragraph("The new sources come first.") if has_flag(subject.table, "new").any() else ""
+    body = page.asset("sources.html") + page.data_block("data", browser_data(subject))
+    return Section("sources", "Sources", note + body)
 
 
 def comparison(subject: Subject) -> Section | None:
@@ -164,6 +191,7 @@ SECTIONS: list[Callable[[Subject], Section | None]] = [
     overview,
     variability.flares,
     sky,
+    residuals,
     sources,
     comparison,
     checks,

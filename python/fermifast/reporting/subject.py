@@ -25,3 +25,4 @@ class Subject:
     summary: dict[str, Any] | None
     ts_map: HealpixMap | None
     photons: Index | None
+    residuals: HealpixMap | None = None

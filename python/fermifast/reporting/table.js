@@ -9,7 +9,7 @@ const matched = data.columns.find((column) => column.name === "match_name");
 const state = { rows: [], first: 0, sortBy: null, falling: false, open: 0 };
 
 const simplify = (text) => text.toLowerCase().replaceAll("−", "-").replace(/\s+/g, "");
-const textColumns = data.columns.filter((c) => !c.numeric && !["nearest_name", "matched"].includes(c.name));
+const textColumns = data.columns.filter((c) => !c.numeric && !["nearest_name", "nearest_known", "matched"].includes(c.name));
 const searchable = data.ra.map((_, row) => textColumns.map((column) => simplify(column.values[row])).join("\n"));
 
 function add(parent, tag, text = "", className = "") {
@@ -40,7 +40,7 @@ function parseQuery(query) {
 function select() {
   const tests = parseQuery(element("search").value), column = state.sortBy;
   if (element("unmatched").checked) tests.push((row) => !matched.values[row]);
-  state.rows = [...data.ra.keys()].filter((row) => tests.every((test) => test(row)));
+  state.rows = data.order.filter((row) => tests.every((test) => test(row)));
   if (column) {
     const order = column.numeric ? (a, b) => a - b : new Intl.Collator("en").compare;
     const blank = (value) => value === null || value === "";
