@@ -198,7 +198,8 @@ mod tests {
     #[test]
     fn sums_of_few_photons_or_many_become_normal_deviates() {
         let mut rng = fastrand::Rng::with_seed(1);
-        for expected in [1.0, 2.5, 10.0, 100.0] {
+        // 68 normal draws would lie above 3. One photon, as in a corner of the field, gives three times as many.
+        for (expected, most_above) in [(1.0, 240), (2.5, 100), (10.0, 100), (100.0, 100)] {
             let mut draw = || {
                 // The photons as a Poisson process in r²/R².
                 let arrivals =
@@ -210,8 +211,7 @@ mod tests {
             let values: Vec<f64> = (0..50_000).map(|_| draw()).collect();
             let moment = |k: i32| values.iter().map(|z| z.powi(k)).sum::<f64>() / values.len() as f64;
             assert!(moment(1).abs() < 0.02 && (moment(2).sqrt() - 1.0).abs() < 0.02, "{expected}");
-            // 0.135% of a normal distribution lies above 3.
-            assert!((25..160).contains(&values.iter().filter(|&&z| z > 3.0).count()), "{expected}");
+            assert!((40..most_above).contains(&values.iter().filter(|&&z| z > 3.0).count()), "{expected}");
         }
     }
 }
