@@ -12,7 +12,9 @@ from ..sky.region import Region
 from ._style import NIGHT, Figure
 
 WIDEST_FIELD = 70.0  # deg of radius; a wider field is drawn on the whole sky
-_GRID: dict[str, Any] = {"color": "white", "alpha": 0.22, "linewidth": 0.5}
+_GRIDS: list[dict[str, Any]] = [
+    {"color": colour, "alpha": 0.22, "linewidth": 0.5} for colour in ("white", "black")
+]
 
 
 @dataclass(frozen=True)
@@ -36,28 +38,28 @@ class WholeSky:
         glon, glat = -2 * np.arctan2(z * x, 2 * (2 * z**2 - 1)), np.arcsin(np.clip(z * y, -1, 1))
         return galactic_to_icrs(np.degrees(glon), np.degrees(glat))
 
-    def canvas(self) -> tuple[Figure, Axes, Any]:
-        """A figure, its axes with their grid, and the outline to which images are clipped."""
+    def canvas(self, is_light: bool = False) -> tuple[Figure, Axes, Any]:
+        """A figure, its axes with a grid that shows on a dark or a light map, and the outline to clip to."""
         figure = Figure(figsize=(11.5, 5.9), layout="constrained")
         axes = figure.add_subplot(aspect="equal", xlim=(-2.14, 2.02), ylim=(-1.02, 1.02))
         axes.set_axis_off()
         outline = axes.add_patch(Ellipse((0, 0), 4, 2, color=NIGHT, zorder=-1))
         steps = np.linspace(-1, 1, 181)
         for glon in range(-120, 180, 60):
-            axes.plot(*self._hammer(np.full(181, glon), 90 * steps), **_GRID)
+            axes.plot(*self._hammer(np.full(181, glon), 90 * steps), **_GRIDS[is_light])
             x, y = self._hammer(np.array(glon), np.array(-30))
             axes.text(
                 float(x),
                 float(y) - 0.02,
                 f"{glon % 360}°",
-                color="#bbbbbb",
+                color="black" if is_light else "#bbbbbb",
                 fontsize=8,
                 ha="center",
                 va="top",
             )
         for glat in range(-60, 90, 30):
             x, y = self._hammer(180 * steps, np.full(181, glat))
-            axes.plot(x, y, **_GRID)
+            axes.plot(x, y, **_GRIDS[is_light])
             label = f"{glat:+}°".replace("-", "−") if glat else "0°"
             axes.text(1.02 * x[-1], 1.04 * y[-1], label, color="#555555", fontsize=8, ha="right", va="center")
         axes.text(2, -1, "Galactic coordinates", color="#555555", fontsize=8, ha="right")
@@ -107,8 +109,8 @@ class FieldView:
         lon, lat = np.nan_to_num(self.wcs.wcs_pix2world(x, y, 0))
         return galactic_to_icrs(lon, lat) if self.galactic else (lon, lat)
 
-    def canvas(self) -> tuple[Figure, Axes, Any]:
-        """A figure, its axes with their grid, and the outline to which images are clipped."""
+    def canvas(self, is_light: bool = False) -> tuple[Figure, Axes, Any]:
+        """A figure, its axes with a grid that shows on a dark or a light map, and the outline to clip to."""
         ratio = self.shape[1] / self.shape[0]
         width = float(np.clip(6.3 * ratio, 5, 9.5))
         figure = Figure(figsize=(width + 2, min(width / ratio, 6.3) + 1.4), layout="constrained")
@@ -126,7 +128,7 @@ class FieldView:
             coordinate.set_ticks_position(side)
             coordinate.set_ticklabel_position(side)
             coordinate.set_axislabel_position(side)
-        axes.coords.grid(**_GRID)
+        axes.coords.grid(**_GRIDS[is_light])
         return figure, axes, axes.patch
 
 

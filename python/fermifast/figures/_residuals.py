@@ -51,7 +51,7 @@ def open_residuals(path: PathLike) -> HealpixMap:
 def draw(found: HealpixMap, column: str, sources: Sources | None) -> Figure:
     """See `residuals`."""
     view = view_of(stated_field(found.meta, "the residual map") or ALL_SKY)
-    figure, axes, outline = view.canvas()
+    figure, axes, outline = view.canvas(is_light=column == "SIGMA")
     colours, label, scale = "RdBu_r", "Photons less model (σ)", Normalize(-GREATEST_SIGMA, GREATEST_SIGMA)
     values = sampled(view, found, column)
     if column != "SIGMA":
