@@ -17,6 +17,7 @@ from ..photons.reading import OPTIONAL_COLUMNS, read_photons
 from ..photons.sources import each_input
 from ..response.loading import Response
 from ..runtime import notice, running, status, unrecorded
+from .background import with_background
 from .dataset import TREE_ARRAYS, Dataset, Saving, tree_key
 from .options import MODEL_OPTIONS, check_method, model_options, origin_of
 from .starting import diffuse_options
@@ -74,7 +75,8 @@ def open_dataset(
     dataset = replace(
         index, model_options=given, start=start, saving=saving, targets=targets, no_edges=no_edges
     )
-    return dataset.within(region)
+    dataset = dataset.within(region)
+    return with_background(dataset) if method == "deep" or "diffuse" in flat_takes else dataset
 
 
 def open_index(

@@ -14,6 +14,7 @@ from ._flat import amplitudes, refinement
 from ._light_curves import light_curves
 from ._matches import completeness, separations, significances
 from ._repeats import false_sources, firmness
+from ._residuals import residuals
 from ._selection import detection_curve, recovery, sensitivity, sky_coverage
 from ._sky import sky
 
@@ -30,6 +31,7 @@ __all__ = [
     "light_curves",
     "recovery",
     "refinement",
+    "residuals",
     "sensitivity",
     "separations",
     "significances",

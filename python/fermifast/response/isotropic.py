@@ -53,7 +53,7 @@ def load_isotropic(
     labels = [table_label(source, "the isotropic spectrum") for source in sources]
     tables = [read_isotropic(source) for source in sources]
     bits, cut = _type_bits(labels, response), type_cut(selection.event_types)
-    names, used = [_response_of(label) for label in labels], parse_name(response.name)
+    names, used = [response_of(label) for label in labels], parse_name(response.name)
     assert used is not None
     own = selection.pass_version or used.pass_version, selection.event_class or used.event_class
     for label, name in zip(labels, names, strict=True):
@@ -90,7 +90,8 @@ def type_weights(spectra: list[IsotropicSpectrum], response: Response, energies:
     return np.where(is_own.any(axis=0), is_own, (areas / areas.sum(axis=0))[:, None])
 
 
-def _response_of(label: str) -> ResponseName | None:
+def response_of(label: str) -> ResponseName | None:
+    """The response that a file is for, if it has the LAT team's name."""
     for pattern, name in _NAMES:
         if match := re.match(pattern, Path(label).name.upper()):
             return parse_name(match.expand(name))
@@ -105,7 +106,7 @@ def _type_bits(labels: list[str], response: Response) -> list[int]:
     if len(bits) < 2 or (all(bits) and len(set(bits)) == len(bits) and partition_of(sum(bits))):
         return bits
     kept = sum(bit for bit, fraction in zip(response.type_bits, response.area.kept, strict=True) if fraction)
-    if not any(bits) and not any(map(_response_of, labels)):
+    if not any(bits) and not any(map(response_of, labels)):
         for mask in (kept, FRONT_BACK):
             if mask.bit_count() == len(labels):
                 notice(f"the isotropic spectra do not name their types: taken in order as {type_names(mask)}")

@@ -14,6 +14,7 @@ from ..datasets.options import DatasetOptions
 from ..datasets.targets import PositionInput, TargetInput
 from ..errors import InputError
 from ..io.atomic import PathLike
+from ..io.healpix_maps import check_map_output
 from ..io.inputs import PhotonInput
 from ..model.sky_model import SkyModel
 from ..model.sources import Source
@@ -24,7 +25,8 @@ from . import deep
 from .columns import name_rows
 from .deep_table import deep_meta, deep_table, mention_unconverged
 from .known import SAME_SOURCE, Freedom, listed_by_fit
-from .outputs import blank_outside, check_outputs, finish
+from .nearest_known import add_nearest_known
+from .outputs import blank_outside, check_outputs, finish, write_residuals
 from .saving import save_model
 
 # Where the curvature and the cut-off's exponent start, for a spectrum that had none.
@@ -39,6 +41,7 @@ def fit(
     free_radius: float | None = None,
     spectrum: str | None = None,
     output: PathLike | None = None,
+    residuals: PathLike | None = None,
     no_edges: bool = False,
     overwrite: bool = False,
     threads: int | None = None,
@@ -81,7 +84,13 @@ def fit(
         raise InputError(f"{'--spectrum' if spectrum else '--free-radius'} needs --target or --positions")
     if options.get("known") is None and options.get("model") is None:
         options["known"] = "4fgl"
-    check_outputs(photons, overwrite, output=output, save_model=options.get("save_model"))
+    check_outputs(
+        photons,
+        overwrite,
+        output=output,
+        save_model=options.get("save_model"),
+        residuals=(residuals, check_map_output),
+    )
     with running(threads, quiet):
         dataset = open_dataset(
             photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
@@ -101,9 +110,11 @@ def fit(
         by_ts = len(targets) + np.argsort(-values["ts"][len(targets) :], kind="stable")
         table = name_rows(table[np.r_[np.arange(len(targets)), by_ts]])
         table.meta = dataset.meta() | {"METHOD": "deep", "COMMAND": "fit"} | deep_meta(fitted)
+        add_nearest_known(table, dataset)
         mention_unconverged(table)
         finish(table, output, overwrite)
         save_model(fitted, values)
+        write_residuals(residuals, fitted, table.meta, overwrite)
     return table
 
 

@@ -12,6 +12,7 @@ mod livetime;
 mod merge;
 mod model;
 mod repeat;
+mod residuals;
 mod runner;
 mod sources;
 
@@ -25,6 +26,7 @@ fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
     merge::export(module)?;
     model::export(module)?;
     repeat::export(module)?;
+    residuals::export(module)?;
     runner::export(module)?;
     sources::export(module)?;
     module.add("__version__", env!("CARGO_PKG_VERSION"))

@@ -25,6 +25,7 @@ pub mod neighbours;
 pub mod optimise;
 pub mod pool;
 pub mod psf;
+pub mod residuals;
 pub mod scan;
 pub mod simd;
 pub mod source;

@@ -10,8 +10,12 @@ pub const CLUMP_FACTOR: f64 = 5.0;
 /// The error of a neighbour's density over that of the PSF's width: a King profile's peak and wings each change
 /// by between one and two times its width.
 pub const NEIGHBOUR_ERROR_PER_PSF_ERROR: f64 = 1.6;
-/// Unresolved neighbours and clumps move a source too. On simulated skies this factor brings the fraction of
-/// true positions inside the ellipse from 91% to 94%; the LAT team's catalogues use 1.05 to 1.1.
+/// Above this energy in MeV, the error of the PSF's width grows by so much in a decade. Above 50 GeV, the photons
+/// of real blazars lie 15% further out than the sharp types' PSFs say, and 15% nearer than the widest type's.
+pub const PSF_ERROR_GROWTH: (f64, f64) = (10_000.0, 0.15);
+/// The 95% radius of the error in the LAT's pointing, as 4FGL takes it.
+pub const POINTING_R95: f64 = 0.0068_f64.to_radians();
+/// A factor on a flare's error ellipse, for its neighbours and the PSF. The LAT team's catalogues use 1.05 to 1.1.
 pub const ELLIPSE_MARGIN: f64 = 1.1;
 
 // Priors, as (mean, σ).
@@ -39,6 +43,8 @@ pub const DOMINANT_TS: f64 = 80.0;
 pub const FITTED_TS: f64 = 4.0;
 /// A source is tested for curvature. Fainter ones can hardly show the gain below.
 pub const CURVATURE_TS: f64 = 60.0;
+/// The likelihood of a position is near enough to a Gaussian for its curvature to give the error.
+pub const GAUSSIAN_TS: f64 = 500.0;
 /// A source's own photons say more about the PSF's width and the spectrum's details than the model does.
 pub const BRIGHT_TS: f64 = 1000.0;
 /// A cut-off's exponent is fitted, as in 4FGL-DR4.

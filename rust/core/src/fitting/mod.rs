@@ -1,6 +1,7 @@
 //! Fitting the model's sources: one against the rest, its form and its shape, and those that overlap together.
 
 mod covariance;
+mod ellipse;
 mod extension;
 mod form;
 mod joint;

@@ -3,12 +3,8 @@
 use super::{COUNT, EAST, Likelihood, NORTH, WIDENING};
 use crate::channels::Channels;
 use crate::optimise::{Bounds, Ellipse, Evaluation, Matrix, Maximum, covariance, invert, maximise};
-use crate::source::spectrum::{BETA, INDEX, NORM, SPECTRAL};
+use crate::source::spectrum::{BETA, SPECTRAL};
 use crate::source::{Freedom, Parameters};
-use crate::tuning::{BRIGHT_TS, ELLIPSE_MARGIN};
-
-/// The fall in log-likelihood that encloses 95% for two parameters.
-const ELLIPSE_FALL: f64 = 2.995_732;
 
 #[derive(Clone, Copy)]
 pub struct Fitted {
@@ -114,37 +110,6 @@ impl Likelihood {
     /// The 95% ellipse from the curvature at the maximum.
     pub fn curvature_ellipse(&self, channels: &Channels, fitted: &Fitted) -> Ellipse {
         ellipse_of(&self.covariance(channels, fitted))
-    }
-
-    /// The 95% ellipse to report. A few photons give a likelihood with a sharp top and long tails, so the axes from
-    /// the covariance are stretched until the likelihood has fallen as far as it should.
-    pub fn ellipse(&self, channels: &Channels, fitted: &Fitted, errors: &Matrix<COUNT>) -> Ellipse {
-        let first = ellipse_of(errors);
-        if !(first.minor > 0.0 && fitted.ts() < BRIGHT_TS) {
-            return first.times(ELLIPSE_MARGIN);
-        }
-        let stretched = |length: f64, angle: f64| {
-            let (east, north) = angle.to_radians().sin_cos();
-            let mut factor: f64 = 1.0;
-            for _ in 0..3 {
-                let mut at = fitted.maximum.at;
-                (at[EAST], at[NORTH]) =
-                    (at[EAST] + factor * length * east, at[NORTH] + factor * length * north);
-                let there = self.around(channels, fitted, &at);
-                // What fitting the spectrum again would win back.
-                let won = |i: usize, j: usize| 0.5 * there.gradient[i] * errors[i][j] * there.gradient[j];
-                let regained = won(NORM, NORM) + 2.0 * won(NORM, INDEX) + won(INDEX, INDEX);
-                let fall = fitted.maximum.here.value - there.value;
-                let fall = fall - regained.min(0.4 * fall);
-                // The fall grows about as the distance to the power 1.6.
-                factor = (factor * (ELLIPSE_FALL / fall.max(0.3)).powf(0.6)).clamp(0.5, 3.0);
-            }
-            factor * length
-        };
-        let [major, minor] = [(first.major, first.angle), (first.minor, first.angle + 90.0)]
-            .map(|(length, angle)| (stretched(length, angle) + stretched(length, angle + 180.0)) / 2.0);
-        let angle = if major >= minor { first.angle } else { (first.angle + 90.0) % 180.0 };
-        Ellipse { major: major.max(minor), minor: major.min(minor), angle }.times(ELLIPSE_MARGIN)
     }
 
     /// How far an earlier state of the source lies from the fit, in standard deviations.
