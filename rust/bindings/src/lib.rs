@@ -3,6 +3,7 @@
 use pyo3::prelude::*;
 
 mod arrays;
+mod estimators;
 mod flares;
 mod flat;
 mod geometry;
@@ -17,6 +18,7 @@ mod sources;
 
 #[pymodule]
 fn _core(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    estimators::export(module)?;
     flares::export(module)?;
     flat::export(module)?;
     geometry::export(module)?;

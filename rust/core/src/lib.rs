@@ -3,7 +3,7 @@
 //! Distances on the sky are chords of the unit sphere: a circle of chord r has an area of exactly πr².
 //!
 //! The fits are built in layers, each of which uses only those before it: [`source`], [`channels`], [`image`],
-//! [`likelihood`], [`background`], [`model`], [`fitting`], and then the searches, [`deep`] and [`flares`].
+//! [`likelihood`], [`background`], [`model`], [`fitting`], and then [`deep`], [`flares`] and [`estimators`].
 
 pub mod amplitude;
 pub mod background;
@@ -12,6 +12,7 @@ pub mod coverage;
 pub mod deep;
 pub mod edges;
 pub mod error;
+pub mod estimators;
 pub mod fitting;
 pub mod flares;
 pub mod flat;
