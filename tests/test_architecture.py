@@ -49,6 +49,7 @@ LAYERS = [
     "variability.catalogues",
     "variability.flaring",
     "variability.light_curves",
+    "estimators",
     "reporting",
     "demonstration",
     "cli",

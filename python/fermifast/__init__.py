@@ -20,6 +20,8 @@ if _TYPE_CHECKING:
     from .demonstration import demo as demo
     from .download.fetching import fetch as fetch
     from .errors import InputError as InputError
+    from .estimators.sed import sed as sed
+    from .estimators.stack import stack as stack
     from .exposure_map import exposure as exposure
     from .model.shapes import Shape as Shape
     from .model.sky_model import SkyModel as SkyModel
@@ -67,8 +69,10 @@ _HOMES = {
     "null": "biases.null_skies",
     "probe": "search.probing",
     "report": "reporting.building",
+    "sed": "estimators.sed",
     "simulate": "simulation.sky",
     "slices": "variability.catalogues",
+    "stack": "estimators.stack",
     "weights": "search.probing",
 }
 

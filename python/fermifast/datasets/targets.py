@@ -70,6 +70,15 @@ def check_wanted(positions: PositionInput | None, target: TargetInput | None) ->
         raise InputError("give --positions, or --target with a name or RA,DEC")
 
 
+def has_names(target: TargetInput | None) -> bool:
+    """Whether any target needs a catalogue."""
+    return any(isinstance(text, str) and not _POSITION.fullmatch(text) for text in _each(target))
+
+
+def _each(target: TargetInput | None) -> list[object]:
+    return list(target) if isinstance(target, list | tuple | np.ndarray) else [target]
+
+
 def read_targets(
     positions: PositionInput | None, target: TargetInput | None, start: SkyModel | None
 ) -> Targets | None:
@@ -89,7 +98,7 @@ def read_targets(
 
 
 def _by_name(target: TargetInput, start: SkyModel | None) -> Targets:
-    texts = list(target) if isinstance(target, list | tuple | np.ndarray) else [target]
+    texts = _each(target)
     if not texts or not all(isinstance(text, str) for text in texts):
         raise InputError(f"--target must be a name or RA,DEC as text, or a list of those, not {target!r:.60}")
     # A source that two names choose is measured once.

@@ -1,4 +1,4 @@
-"""Figures of a catalogue, of its comparison with a reference, of its biases, and of variable sources.
+"""Figures of a catalogue, its comparison and its biases, and of spectra, stacks and variable sources.
 
 Each function takes paths or tables and returns a `matplotlib.figure.Figure`, which pyplot does not know of:
 save it with its own ``savefig``, or end a notebook cell with it.
@@ -16,6 +16,8 @@ from ._matches import completeness, separations, significances
 from ._repeats import false_sources, firmness
 from ._selection import detection_curve, recovery, sensitivity, sky_coverage
 from ._sky import sky
+from ._spectra import spectra
+from ._stack import stack
 
 __all__ = [
     "amplitudes",
@@ -35,4 +37,6 @@ __all__ = [
     "significances",
     "sky",
     "sky_coverage",
+    "spectra",
+    "stack",
 ]

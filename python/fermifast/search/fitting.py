@@ -73,8 +73,7 @@ def fit(
     >>> rows = fermifast.fit("photons.fits", known="catalog.fits", spacecraft="spacecraft.fits")
     >>> flux, error = rows["flux", "flux_err"][0]
     """
-    if spectrum is not None and spectrum not in KINDS:
-        raise InputError(f"--spectrum must be pl, lp or plec, not {spectrum}")
+    check_spectrum(spectrum)
     if free_radius is not None and not (isinstance(free_radius, Real) and 0 <= free_radius < math.inf):
         raise InputError(f"--free-radius must be 0 or more degrees, not {free_radius}")
     if positions is None and target is None and (spectrum is not None or free_radius is not None):
@@ -87,7 +86,7 @@ def fit(
             photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
         )
         freedom = Freedom(free_radius, targets_keep_form=spectrum is not None)
-        fitted = deep.Fit.empty(_with_targets(dataset, spectrum), merge=True, freedom=freedom)
+        fitted = deep.Fit.empty(with_targets(dataset, spectrum), merge=True, freedom=freedom)
         known = fitted.known
         assert known is not None
         targets = np.array(list(dict.fromkeys(known.of_targets.tolist())), int)
@@ -107,12 +106,18 @@ def fit(
     return table
 
 
-def _with_targets(dataset: Dataset, kind: str | None) -> Dataset:
+def check_spectrum(kind: str | None) -> None:
+    """Refuse an unknown form of spectrum."""
+    if kind is not None and kind not in KINDS:
+        raise InputError(f"--spectrum must be pl, lp or plec, not {kind}")
+
+
+def with_targets(dataset: Dataset, kind: str | None) -> Dataset:
     """A dataset in which every target is a source of the start, with the wanted form of spectrum."""
     if (targets := dataset.targets) is None:
         return dataset
-    assert dataset.start is not None
-    sources, rows = list(dataset.start), targets.rows.copy()
+    known = SkyModel() if dataset.start is None else dataset.start
+    sources, rows = list(known), targets.rows.copy()
     ra, dec, size = np.array([(s.ra, s.dec, s.shape.size) for s in sources]).reshape(-1, 3).T
     pivot = min(
         max(1000.0, 2 * dataset.selection.emin), math.sqrt(dataset.selection.emin * dataset.selection.emax)
@@ -129,7 +134,7 @@ def _with_targets(dataset: Dataset, kind: str | None) -> Dataset:
             sources.append(Source(name, place[0], place[1], first, is_new=True, has_flux=False))
     for row in rows if kind else ():
         sources[row] = replace(sources[row], spectrum=_as_kind(sources[row].spectrum, str(kind)))
-    start = SkyModel(sources, dataset.start.background, dataset.start.meta)
+    start = SkyModel(sources, known.background, known.meta)
     return replace(dataset, start=start, targets=replace(targets, rows=rows))
 
 
