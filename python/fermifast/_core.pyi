@@ -44,18 +44,21 @@ __all__ = [
     "flat_probe",
     "flat_refine",
     "flat_statistics",
+    "flux_points",
     "grid_near",
     "keep_near",
     "merge_photons",
     "model_state",
     "nearest",
     "pairs_within",
+    "residuals",
     "restore_model",
     "rows_near",
     "rows_read",
     "search_at",
     "simd_level",
     "simd_levels",
+    "stack",
     "take",
     "tiles_near",
 ]
@@ -280,4 +283,23 @@ def draw_background(model: Model, seed: int, threads: int) -> tuple[_F32, _F32, 
 def residuals(
     model: Model, sky: _Sky, region: _Region, threads: int, progress: _Progress
 ) -> tuple[int, Grid, _F32]: ...
+def flux_points(
+    model: Model,
+    sky: _Sky,
+    energy: _F32,
+    measured: Measurements,
+    targets: Sequence[object],
+    threads: int,
+    progress: _Progress,
+) -> dict[str, NDArray[Any]]: ...
+def stack(
+    model: Model,
+    sky: _Sky,
+    members: object,
+    blanks: object,
+    index: float | None,
+    seed: int,
+    threads: int,
+    progress: _Progress,
+) -> dict[str, NDArray[Any]]: ...
 def grid_near(nside: int, ra: _F64, dec: _F64, radius: float) -> Grid: ...

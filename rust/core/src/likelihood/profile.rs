@@ -51,8 +51,11 @@ vectorised! {
                 let ratio = V::load(&window(ratios, start));
                 let weight = if let Some(weights) = profile.weights { V::load(&window(weights, start)) } else { V::one() };
                 let term = ratio.mul_add(V::splat(amplitude as f32), V::one());
-                let pull = ratio * term.recip();
-                value = weight.mul_add(ln(term), value);
+                let per_term = term.recip();
+                // What rounding took from the term. It matters where one point stands for millions of photons.
+                let lost = ratio.mul_add(V::splat(amplitude as f32), V::one() - term);
+                let pull = ratio * per_term;
+                value = weight.mul_add(lost.mul_add(per_term, ln(term)), value);
                 slope = weight.mul_add(pull, slope);
                 curvature = (weight * pull).mul_add(pull, curvature);
             }
