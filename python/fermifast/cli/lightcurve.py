@@ -14,6 +14,8 @@ COLUMNS = {
     "ts": ".1f",
     "n_source": ".1f",
     **dict.fromkeys(("flux", "flux_err", "flux_ul", "rate", "rate_err", "rate_ul"), ".3g"),
+    "bin_index": ".2f",
+    "bin_index_err": ".2f",
     "flags": "s",
 }
 
@@ -26,9 +28,14 @@ COLUMNS = {
 @click.option("--intervals", metavar="FILE", help="Bins of your own: a table of tstart and tstop.")
 @click.option("--blocks", is_flag=True, help="Join the bins into Bayesian blocks.")
 @click.option("--false-alarm", type=float, help="Chance that blocks split a steady source. Default: 0.05.")
+@click.option(
+    "--adaptive", type=float, metavar="FRACTION", help="Choose bins that give this relative error: 0.2."
+)
+@click.option("--free-index", is_flag=True, help="Fit the photon index in each bin too.")
 @click.option("--plot", metavar="FILE", help="Draw the light curves: .png, .svg or .pdf.")
 @options.no_edges
 @options.dataset
+@options.tasks
 @options.running
 def command(**arguments: Any) -> None:
     """Measure the brightness of given positions against time."""

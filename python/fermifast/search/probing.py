@@ -22,6 +22,7 @@ from .columns import column, pass_through, source_names
 from .deep_table import deep_meta, deep_table, mention_unconverged
 from .outputs import blank_outside, check_distinct, check_outputs, finish
 from .saving import save_model
+from .single_photons import target_weights
 
 # Each source adds a column to the copy of an FT1 file, and a FITS table holds 999.
 MAX_WEIGHT_COLUMNS = 900
@@ -150,9 +151,9 @@ def weights(
             raise InputError(
                 f"{output}: can hold the weights of {MAX_WEIGHT_COLUMNS} sources, not {len(names):,}"
             )
-        fit = deep.fit_sky(dataset)
+        fit = deep.fit_sky(dataset, merge=True)
         save_model(fit)
-        pairs = fit.weights()
+        pairs = target_weights(fit)
         rows, values = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
         source = np.repeat(np.arange(len(pairs)), [len(part) for part, _ in pairs])
         table = Table({"source": column(source, "Row of the positions")})

@@ -54,6 +54,16 @@ class Runner:
         state = self.once(lambda: deep.fit_sky(dataset, min_ts, nside).state(), "model")
         return deep.Fit.restored(dataset.around_targets(), state)
 
+    def fitted(self, dataset: Dataset, work: Callable[[], deep.Fit]) -> deep.Fit:
+        """The fit that `work` makes of the dataset, or else the checkpoint's copy of it."""
+        if self._saved is None:
+            return work()
+        if (state := self._saved.load("start-model")) is not None:
+            return deep.Fit.restored(dataset.around_targets(), state)
+        fit = work()
+        self._saved.save("start-model", fit.state())
+        return fit
+
     def once(self, work: Callable[[], Result], name: str = "all") -> Result:
         """Work that comes before the tasks, or the result that was saved under its name."""
         result = None if self._saved is None else self._saved.load(f"start-{name}")

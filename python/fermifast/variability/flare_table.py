@@ -16,6 +16,7 @@ from ..search.deep_table import SHAPE_COLUMNS
 from ..search.spectra import ENERGY_FLUX, FLUX, Spectra, variance
 from ..sky.frames import Floats, lonlat_to_vector
 from .slicing import Cuts
+from .usual_sky import add_usual
 
 # A source of the model is a flare's steady source if it has this TS without the flare's time.
 LEAST_STEADY_TS = 16.0
@@ -31,8 +32,8 @@ def add_times(table: Table, start: Floats, stop: Floats) -> None:
         table[f"mjd_{name}"] = column(met_to_mjd(distinct)[place], f"The {name} as an MJD in UTC", u.d)
 
 
-def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
-    """The core's flares, named and by falling ``ts``."""
+def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays, is_usual: bool) -> Table:
+    """The core's flares, named and by falling ``ts``. `is_usual` says that the fit is a usual sky."""
     ra, dec, start, stop = (values[name] for name in ("ra", "dec", "tstart", "tstop"))
     reach = np.nan_to_num(values["r95"]) + PSF_FRACTION * fit.field.radius
     bodies = {body: passage(body, lonlat_to_vector(ra, dec), start, stop, reach) for body in ("sun", "moon")}
@@ -40,6 +41,8 @@ def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
     flags |= {body: found.coincides for body, found in bodies.items()} | {
         "rough_exposure": values["rough"] > 0
     }
+    hosts = np.nan_to_num(values["host"][:, 4], nan=-1)
+    flags |= {"new": hosts < 0} if is_usual else {}
     table = source_table(ra, dec, values["r95"], values["ts"], values["n_photons"], flags)
     add_times(table, start, stop)
     table["p_global"] = column(
@@ -49,9 +52,11 @@ def flare_table(fit: Fit, cuts: Sequence[Cuts], values: Arrays) -> Table:
     table["window"] = column(seconds, "Length of the slice that shows it best; NaN for a listed one", u.s)
     table["ts_window"] = column(values["ts_window"], "ts in that slice at index 2.2, which gives p_global")
     _add_brightness(table, fit, values)
+    if is_usual:
+        add_usual(table, fit, hosts)
     for name in ("semi_major", "semi_minor", "position_angle", "extension", "ts_extension"):
         table[name] = column(values[name], *SHAPE_COLUMNS[name])
-    _add_steady_source(table, fit, values["host"])
+    _add_steady_source(table, fit, values["host"], is_usual)
     for body, found in bodies.items():
         table[f"{body}_distance"] = column(found.distance, f"The {body.title()}'s closest approach", u.deg)
     factor, error = np.moveaxis(values["curve"] * np.asarray(table["rate"])[:, None, None], -1, 0)
@@ -77,7 +82,7 @@ def _add_brightness(table: Table, fit: Fit, values: Arrays) -> None:
         None,
         0.0,
     )
-    table["n_excess"] = column(values["n_excess"], "Those above the time-averaged model")
+    table["n_excess"] = column(values["n_excess"], "Those above the baseline")
     table["index"] = column(values["index"], "Photon index of a power law")
     table["index_err"] = column(np.sqrt(np.abs(values["covariance"][:, 1, 1])), "Error of index")
     seconds = good_time.duration(fit.dataset.gti)
@@ -87,8 +92,10 @@ def _add_brightness(table: Table, fit: Fit, values: Arrays) -> None:
         add("energy_flux", spectra.energy_flux, "Energy flux", ENERGY_FLUX, doubt)
 
 
-def _add_steady_source(table: Table, fit: Fit, host: Floats) -> None:
-    is_steady = (host[:, 2] > DEFAULT_MIN_TS) & (host[:, 3] > LEAST_STEADY_TS)
+def _add_steady_source(table: Table, fit: Fit, host: Floats, is_usual: bool) -> None:
+    is_steady = (
+        host[:, 4] >= 0 if is_usual else (host[:, 2] > DEFAULT_MIN_TS) & (host[:, 3] > LEAST_STEADY_TS)
+    )
     ra, dec, _, ts, _ = np.where(is_steady[:, None], host, np.nan).T
     # One source may have many flares, and must keep one name.
     places, which = np.unique(ra[is_steady] + 1j * dec[is_steady], return_inverse=True)

@@ -3,7 +3,7 @@
 import math
 from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Unpack
 
 import numpy as np
@@ -24,16 +24,13 @@ from ..sky.frames import Floats
 from ..sky.neighbours import nearest
 from ..tasks.checkpoint import Result
 from ..tasks.running import runner
+from .observation import ROUGH
 from .search import DEFAULT_MAX_P, FlareSearch, Settings
+from .usual_sky import as_catalogue, check_usual, usual_sky
 
 # Every task walks the tree once, which costs about as much as searching this many slices.
 SLICES_PER_TASK = 50
 MOST_TASKS = 32
-
-ROUGH = (
-    "the exposure is only a rough estimate where a source fills the field (flag rough_exposure); "
-    "give --spacecraft for the true one"
-)
 
 
 @dataclass(frozen=True)
@@ -70,6 +67,7 @@ def flares(
     *,
     window: WindowInput | None = None,
     intervals: IntervalsInput | None = None,
+    baseline: str = "mean",
     output: PathLike | None = None,
     max_p: float = DEFAULT_MAX_P,
     nside: int | None = None,
@@ -84,7 +82,7 @@ def flares(
     quiet: bool = False,
     **options: Unpack[DatasetOptions],
 ) -> Table:
-    """Search every position and slice of time for more photons than the time-averaged sky gives.
+    """Search every position and slice of time for more photons than the sky usually gives.
 
     Parameters
     ----------
@@ -92,6 +90,9 @@ def flares(
         The length of the slices, such as ``"7d"``, or several: ``"1000s,1d,30d"``. Slices overlap by half.
     intervals
         Slices of your own: a file or table with ``tstart`` and ``tstop``, or pairs of times.
+    baseline
+        ``"mean"`` compares each slice with the average of these photons. ``"model"`` compares it with the
+        fluxes of ``known`` or ``model``, which needs an exposure; all the time is then a slice too.
     max_p
         List the flares whose ``p_global`` is under this.
     nside
@@ -111,7 +112,9 @@ def flares(
     --------
     >>> found = fermifast.flares("photons.fits", window="1d,3d", max_p=0.01)
     """
-    settings = Settings.of(window, intervals, max_p, nside, options.get("tmin"))
+    settings = Settings.of(window, intervals, max_p, nside, options.get("tmin"), baseline)
+    if settings.is_usual:
+        check_usual(options)
     check_outputs(photons, overwrite, save_model=options.get("save_model"), output=output)
     # Here alone, one pass serves all the slices, and there is nothing to save part of.
     is_spread = not (executor is None and scheduler is None and checkpoint is None)
@@ -127,9 +130,10 @@ def flares(
         )
         field, cuts = dataset.field, settings.cuts(dataset)
         field.check_size(settings.nside_for(field))
-        meta = {"METHOD": "flares"}
+        meta = dataset.meta() | {"METHOD": "flares"}
         count = min(math.ceil(max(map(len, cuts)) / SLICES_PER_TASK), MOST_TASKS)
         plan = {
+            "METHOD": "flares",
             "WINDOWS": settings.windows,
             "START": float(cuts[0].edges[0]),
             "INTERVALS": [] if settings.intervals is None else settings.intervals.tolist(),
@@ -137,9 +141,16 @@ def flares(
             "NSIDE": settings.nside_for(field),
             "SPACECRAFT": "spacecraft" in dataset.options,
         }
-        tasks.begin(dataset, meta | plan)
-        search = FlareSearch(tasks.fit_sky(dataset), settings)
-        save_model(search.fit)
+        if settings.is_usual:
+            dataset, plan = as_catalogue(dataset), plan | {"BASELINE": baseline}
+            work = partial(usual_sky, dataset, settings.nside_for(field))
+        else:
+            work = partial(deep.fit_sky, dataset, merge=True)
+        tasks.begin(dataset, plan)
+        fit = tasks.fitted(dataset, work)
+        save_model(fit)
+        search = FlareSearch(fit, settings)
+        del fit
         chance = tasks.once(lambda: {"chance": search.chance()}, "chance")["chance"]
         if is_spread:
             parts = tasks.run(
@@ -151,7 +162,7 @@ def flares(
         table = search.table(chance, peaks)
         if any("rough_exposure" in flags for flags in table["flags"]):
             notice(ROUGH)
-        table.meta = dataset.meta() | meta | search.meta(chance)
+        table.meta = meta | search.meta(chance)
         if match is not None:
             table = _Recurring(table, match).matched_table()
         return finish(table, output, overwrite)

@@ -10,6 +10,11 @@ from ..runtime import thread_count
 from ..search.deep import Fit
 from .slicing import Cuts
 
+ROUGH = (
+    "the exposure is only a rough estimate where a source fills the field (flag rough_exposure); "
+    "give --spacecraft for the true one"
+)
+
 
 def exposure_in_time(fit: Fit) -> SpacecraftExposure | None:
     """The exposure from the spacecraft files, if the index was given any."""
@@ -23,10 +28,12 @@ def exposure_in_time(fit: Fit) -> SpacecraftExposure | None:
     )
 
 
-def windows_of(fit: Fit, cuts: Sequence[Cuts], exposure: SpacecraftExposure | None) -> _core.Windows:
+def windows_of(
+    fit: Fit, cuts: Sequence[Cuts], exposure: SpacecraftExposure | None, is_usual: bool = False
+) -> _core.Windows:
     """The slices with their fractions of the exposure. With no `exposure`, the photons give an estimate."""
     history = None if exposure is None else exposure.history
-    return _core.Windows(fit, cuts, fit.dataset.gti, history, thread_count())
+    return _core.Windows(fit, cuts, fit.dataset.gti, history, is_usual, thread_count())
 
 
 def exposure_origin(dataset: Dataset) -> str:

@@ -15,6 +15,7 @@ from ..errors import InputError
 from ..io.inputs import IntervalsInput, TimeInput, WindowInput
 from ..runtime import reporting, thread_count
 from ..search.deep import Fit
+from ..search.single_photons import on_photons
 from ..sky.frames import Floats
 from . import slicing
 from .flare_table import flare_table
@@ -37,6 +38,7 @@ class Settings:
     max_p: float
     nside: int | None
     origin: TimeInput | None
+    baseline: str = "mean"
 
     @classmethod
     def of(
@@ -46,10 +48,13 @@ class Settings:
         max_p: float = DEFAULT_MAX_P,
         nside: int | None = None,
         origin: TimeInput | None = None,
+        baseline: str = "mean",
     ) -> "Settings":
         """From the options of `flares`. Slices are in phase with the time `origin`, if it is given."""
         windows = slicing.parse_windows(window)
-        if not windows and intervals is None:
+        if baseline not in ("mean", "model"):
+            raise InputError(f"--baseline must be mean or model, not {baseline}")
+        if not windows and intervals is None and baseline == "mean":
             raise InputError("give --window, such as 7d or 1000s,1d,30d, or --intervals")
         if not (isinstance(max_p, Real) and 0 < max_p < 1):
             raise InputError(f"--max-p must lie between 0 and 1, not {max_p}")
@@ -57,13 +62,22 @@ class Settings:
         if nside is not None and nside < LEAST_NSIDE:
             raise InputError(f"--nside must be {LEAST_NSIDE} or more in a search for flares, not {nside}")
         listed = None if intervals is None else slicing.read_intervals(intervals)
-        return cls(windows, listed, float(max_p), nside, origin)
+        return cls(windows, listed, float(max_p), nside, origin, baseline)
+
+    @property
+    def is_usual(self) -> bool:
+        """Whether slices are compared with a usual sky, and not with the photons' own mean."""
+        return self.baseline == "model"
 
     def cuts(self, dataset: Dataset) -> list[Cuts]:
-        """The slices of each window, then the user's own."""
+        """The slices of each window, then the user's own. Against a usual sky, all the time is one too."""
         gti = dataset.gti
         own = [] if self.intervals is None else [slicing.listed(gti, self.intervals)]
-        return slicing.sliding(gti, self.windows, self.origin) + own
+        if not self.is_usual or (own and not self.windows):
+            return slicing.sliding(gti, self.windows, self.origin) + own
+        whole = slicing.whole(gti)
+        shorter = [seconds for seconds in self.windows if seconds < whole.seconds]
+        return [*slicing.sliding(gti, shorter, self.origin), whole, *own]
 
     def nside_for(self, field: Field) -> int:
         """The grid that screens the positions."""
@@ -75,12 +89,12 @@ class FlareSearch:
     """All that is set up once: the slices, their exposure, and the grid. Threads may share it."""
 
     def __init__(self, fit: Fit, settings: Settings) -> None:
-        self.fit, self.settings, self.cuts = fit, settings, settings.cuts(fit.dataset)
+        self.fit, self.settings, self.cuts = on_photons(fit), settings, settings.cuts(fit.dataset)
         self.nside = settings.nside_for(fit.field)
         fit.field.check_size(self.nside)
         self._grid = _core.Grid(self.nside, fit.field.coverage, fit.field.region, 0.0)
         self.exposure = exposure_in_time(fit)
-        self._windows = windows_of(fit, self.cuts, self.exposure)
+        self._windows = windows_of(self.fit, self.cuts, self.exposure, settings.is_usual)
 
     def chance(self) -> Floats:
         """For each window, a TS and the chance peaks expected above it. It costs about one search."""
@@ -95,7 +109,7 @@ class FlareSearch:
         """One row for each flare that those peaks make, by falling ``ts``."""
         with reporting("measuring") as report:
             values = self._windows.flares(fit or self.fit, chance, peaks, thread_count(), report)
-        table = flare_table(self.fit, self.cuts, values)
+        table = flare_table(self.fit, self.cuts, values, self.settings.is_usual)
         return table[self.fit.field.searched.contains(table["ra"], table["dec"])]
 
     def near(self, chance: Floats, fit: Fit, ra: Floats, dec: Floats, radius: float = 1.0) -> Table:
@@ -114,12 +128,10 @@ class FlareSearch:
         for _ in range(20):
             least = np.maximum(ts + 2 * np.log(peaks / self._expected) + np.log(least / ts), 1)
         return {
-            "WINDOWS": [
-                slicing.duration_text(cuts.seconds) if cuts.slices is None else "intervals"
-                for cuts in self.cuts
-            ],
+            "WINDOWS": [cuts.label for cuts in self.cuts],
             "SLICES": [len(cuts) for cuts in self.cuts],
             "TS_LIMIT": np.round(least, 2).tolist(),
+            "BASELINE": self.settings.baseline,
             "MAX_P": self.settings.max_p,
             "NSIDE": self.nside,
             "SHARES": exposure_origin(self.fit.dataset),

@@ -44,6 +44,13 @@ class Cuts:
         """The start and stop of each slice."""
         return np.c_[self.edges[:-2], self.edges[2:]] if self.slices is None else self.edges[self.slices]
 
+    @property
+    def label(self) -> str:
+        """Its name in a header's list of windows."""
+        if self.slices is None:
+            return duration_text(self.seconds)
+        return "intervals" if math.isnan(self.seconds) else "all"
+
     def __len__(self) -> int:
         return len(self.edges) - 2 if self.slices is None else len(self.slices)
 
@@ -131,6 +138,11 @@ def sliding(gti: Floats, windows: list[float], origin: TimeInput | None = None) 
             )
         notice(f"{cause}, and is left out")
     return cuts
+
+
+def whole(gti: Floats) -> Cuts:
+    """One slice of all the time."""
+    return Cuts(gti.ravel()[[0, -1]], np.array([[0, 1]], np.int64), float(gti[-1, 1] - gti[0, 0]))
 
 
 def listed(gti: Floats, intervals: Floats) -> Cuts:

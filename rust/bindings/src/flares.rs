@@ -5,16 +5,18 @@ use std::sync::Arc;
 use fermifast_core::coverage::Region;
 use fermifast_core::deep::Plan;
 use fermifast_core::error::{Result, require};
+use fermifast_core::flares::binned::Target;
 use fermifast_core::flares::chance::Chance;
-use fermifast_core::flares::curves::{Curve, Point, Target, curves};
+use fermifast_core::flares::curves::{Binning, Curve, Point, Style, curves};
 use fermifast_core::flares::events::{deblend, group};
 use fermifast_core::flares::exposure::{Counts, Exposure};
 use fermifast_core::flares::measure::{CURVE_BINS, Flare, measure};
 use fermifast_core::flares::scan::{Peak, Request, grid_near, scan};
 use fermifast_core::flares::timeline::{GoodTime, Slices, Timeline};
-use fermifast_core::flares::{Observation, TRIAL, Window};
-use fermifast_core::source::{Parameters, Spectrum};
-use fermifast_core::sphere::{degrees_to_chord, vector_to_lonlat};
+use fermifast_core::flares::{Baseline, Observation, TRIAL, Window};
+use fermifast_core::flares::{variations, weights};
+use fermifast_core::source::{Parameters, Shape, Spectrum};
+use fermifast_core::sphere::{degrees_to_chord, lonlat_to_vector, vector_to_lonlat};
 use fermifast_core::task::Task;
 use numpy::PyReadonlyArray2;
 use pyo3::prelude::*;
@@ -26,7 +28,7 @@ use crate::index::{RegionArrays, SkyArrays};
 use crate::livetime::History;
 use crate::model::Model;
 use crate::runner::{Progress, run, to_python};
-use crate::sources::{Measurements, known_number, spectrum_row};
+use crate::sources::{known_number, spectrum_of, spectrum_row};
 
 /// Any object with these attributes. `times` has one array for each tree of the sky.
 #[derive(FromPyObject)]
@@ -69,6 +71,41 @@ fn from_row(&[window, slice, x, y, z, ln_norm, ts, r95, scale]: &PeakRow) -> Pea
     Peak { window: window as usize, slice: slice as usize, source, ts, r95, scale }
 }
 
+/// A target as (RA, Dec, a Gaussian's σ, widening, the model's source or −1), and then its spectrum.
+type TargetRow = [[f64; 5]; 2];
+
+fn targets_of(observation: &Observation, rows: &[TargetRow]) -> Result<Vec<Target>> {
+    let target = |&[[ra, dec, width, widening, replaces], spectrum]: &TargetRow| {
+        let replaces = (replaces >= 0.0).then_some(replaces as usize);
+        let given =
+            replaces.and_then(|k| observation.model.sources.get(k)).map(|source| source.parameters.shape);
+        let shape = given.filter(|shape| matches!(shape, Shape::Image { .. }));
+        let (position, shape) =
+            (lonlat_to_vector(ra, dec), shape.unwrap_or(Shape::gaussian(width.to_radians())));
+        Target {
+            source: Parameters { position, spectrum: spectrum_of(&spectrum), widening, shape },
+            replaces,
+        }
+    };
+    require(
+        rows.as_flattened().as_flattened().iter().all(|x| x.is_finite()),
+        "a target's fit is not finite",
+    )?;
+    Ok(rows.iter().map(target).collect())
+}
+
+/// The light curves of the sources that vary near some targets.
+#[pyclass(frozen, module = "fermifast._core")]
+pub struct Variations(variations::Variations);
+
+/// Any object with these attributes. At most one of the first two is set: see [`Binning`].
+#[derive(FromPyObject)]
+pub struct CurveStyle {
+    false_alarm: Option<f64>,
+    adaptive: Option<f64>,
+    free_index: bool,
+}
+
 /// Ways to cut up the time, each with the exposure of its parts.
 #[pyclass(frozen, module = "fermifast._core")]
 pub struct Windows(Vec<Window>);
@@ -76,12 +113,14 @@ pub struct Windows(Vec<Window>);
 #[pymethods]
 impl Windows {
     /// Without the spacecraft's history, the exposure is estimated from the photons of the first tree.
+    /// `is_usual` says that the model is from `usual_sky`.
     #[new]
     fn new(
         observed: Observed,
         cuts: Vec<Cuts>,
         gti: PyReadonlyArray2<f64>,
         history: Option<&History>,
+        is_usual: bool,
         threads: usize,
     ) -> PyResult<Self> {
         let good_time = Arc::new(GoodTime::new(records(&gti)?).map_err(to_python)?);
@@ -98,9 +137,14 @@ impl Windows {
             let window = |timeline: Timeline| {
                 let exposure = match history {
                     Some(history) => Exposure::Spacecraft(history.0.clone()),
+                    None if timeline.bins() == 1 => Exposure::GoodTime,
                     None => Exposure::Photons(Counts::new(observed, &timeline, task)?),
                 };
-                Ok(Window { timeline, exposure })
+                Ok(Window {
+                    timeline,
+                    exposure,
+                    baseline: if is_usual { Baseline::Model } else { Baseline::Mean },
+                })
             };
             timelines.into_iter().map(window).collect::<Result<_>>().map(Self)
         })
@@ -188,39 +232,101 @@ impl Windows {
         Ok(arrays)
     }
 
-    /// Light curves in the first window, as arrays by source and arrays by point. `blocks` is a false-alarm probability.
+    /// The sources that vary near these targets, in the first window.
+    fn variations<'py>(
+        &self,
+        observed: Observed<'py>,
+        targets: PyReadonlyArray2<f64>,
+        threads: usize,
+        progress: Progress<'py>,
+    ) -> PyResult<Variations> {
+        let rows = records(&targets)?;
+        observed.run(threads, progress, |observed, task| {
+            variations::Variations::around(observed, self.first()?, &targets_of(observed, rows)?, task)
+                .map(Variations)
+        })
+    }
+
+    /// The light curves of some of those targets, as arrays by source and arrays by point.
     fn curves<'py>(
         &self,
         observed: Observed<'py>,
-        measured: &Measurements,
-        blocks: Option<f64>,
+        variations: &Variations,
+        targets: PyReadonlyArray2<f64>,
+        style: CurveStyle,
         threads: usize,
         progress: Progress<'py>,
     ) -> PyResult<(Bound<'py, PyDict>, Bound<'py, PyDict>)> {
-        let targets: Vec<Target> = measured
-            .0
-            .iter()
-            .map(|one| Target { source: one.source.parameters, replaces: one.replaces })
-            .collect();
+        let joined = style.false_alarm.map(Binning::Blocks).or(style.adaptive.map(Binning::Adaptive));
+        let style = Style { binning: joined.unwrap_or(Binning::Fixed), free_index: style.free_index };
+        let rows = records(&targets)?;
         let found = observed.run(threads, progress, |observed, task| {
-            require(!self.0.is_empty(), "light curves need a window")?;
-            curves(observed, &self.0[0], &targets, blocks, task)
+            curves(observed, self.first()?, &variations.0, &targets_of(observed, rows)?, style, task)
         })?;
         let py = observed.model.py();
         let by_source = columns(py, &found, &CURVE_FIELDS, |curve| curve.source)?;
         let by_point = PyDict::new(py);
         add_columns(&by_point, found.iter().flat_map(|curve| &curve.points), &POINT_FIELDS)?;
+        if style.free_index {
+            add_columns(&by_point, found.iter().flat_map(|curve| &curve.points), &INDEX_FIELDS)?;
+        }
         Ok((by_source, by_point))
     }
 }
 
 impl Windows {
+    fn first(&self) -> Result<&Window> {
+        require(!self.0.is_empty(), "light curves need a window").map(|()| &self.0[0])
+    }
+
     fn chances(&self, points: &PyReadonlyArray2<f64>) -> PyResult<Vec<Chance>> {
         let points: &[[f64; 2]] = records(points)?;
         require(points.len() == self.0.len(), "each window needs its rate of chance peaks")
             .map_err(to_python)?;
         Ok(points.iter().map(|&[ts, peaks]| Chance { ts, peaks }).collect())
     }
+}
+
+/// A fitted model on single photons. `energies` has one array for each tree.
+#[pyfunction]
+pub fn on_photons<'py>(
+    model: PyRef<'py, Model>,
+    sky: SkyArrays,
+    energies: Vec<In<f32>>,
+    threads: usize,
+    progress: Progress<'py>,
+) -> PyResult<Model> {
+    let (py, model, sky) = (model.py(), &model.0, sky.view()?);
+    let energies = energies.iter().map(slice).collect::<PyResult<Vec<_>>>()?;
+    run(py, threads, progress, |task| model.on_photons(&sky, &energies, task)).map(Model)
+}
+
+/// A model's known sources as they were given, over the background of single photons, less the flares on the grid.
+#[pyfunction]
+pub fn usual_sky<'py>(
+    model: PyRef<'py, Model>,
+    sky: SkyArrays,
+    energy: In<f32>,
+    time: In<f64>,
+    grid: &Grid,
+    threads: usize,
+    progress: Progress<'py>,
+) -> PyResult<Model> {
+    let (py, model, sky, energy, time) = (model.py(), &model.0, sky.view()?, slice(&energy)?, slice(&time)?);
+    run(py, threads, progress, |task| model.usual_sky(&sky, &[energy], &[time], &grid.0, task)).map(Model)
+}
+
+/// For each of the model's last `count` sources, its photons' rows and probabilities.
+#[pyfunction]
+pub fn photon_weights<'py>(
+    model: PyRef<'py, Model>,
+    sky: SkyArrays,
+    count: usize,
+    threads: usize,
+) -> PyResult<Vec<(Out<'py, u32>, Out<'py, f32>)>> {
+    let (py, model, sky) = (model.py(), &model.0, sky.view()?);
+    let found = run(py, threads, None, |task| weights::weights(&sky, model, count, task))?;
+    Ok(found.into_iter().map(|(rows, weights)| (column(py, rows), column(py, weights))).collect())
 }
 
 /// The tiles of a grid that come within `radius` degrees of any of the places.
@@ -296,7 +402,7 @@ const CURVE_FIELDS: [Field<Curve>; 5] = [
     ("rough", |c| c.is_rough.into()),
 ];
 
-const POINT_FIELDS: [Field<Point>; 10] = [
+const POINT_FIELDS: [Field<Point>; 12] = [
     ("first", |p| p.bins.start as f64),
     ("end", |p| p.bins.end as f64),
     ("fraction", |p| p.fraction.value),
@@ -305,12 +411,26 @@ const POINT_FIELDS: [Field<Point>; 10] = [
     ("ts", |p| p.ts),
     ("amplitude", |p| p.amplitude),
     ("error", |p| p.error),
+    ("error_down", |p| p.errors[0]),
+    ("error_up", |p| p.errors[1]),
     ("upper_limit", |p| p.upper_limit),
     ("n_photons", |p| p.covering as f64),
 ];
 
+const INDEX_FIELDS: [Field<Point>; 5] = [
+    ("index", |p| p.index.as_ref().map_or(f64::NAN, |own| own.index)),
+    ("index_err", |p| p.index.as_ref().map_or(f64::NAN, |own| own.error)),
+    ("flux_factor", |p| p.index.as_ref().map_or(1.0, |own| own.flux_factor)),
+    ("rate_spread", |p| p.index.as_ref().map_or(0.0, |own| own.spreads[0])),
+    ("flux_spread", |p| p.index.as_ref().map_or(0.0, |own| own.spreads[1])),
+];
+
 pub fn export(module: &Bound<'_, PyModule>) -> PyResult<()> {
+    module.add_class::<Variations>()?;
     module.add_class::<Windows>()?;
+    module.add_function(wrap_pyfunction!(on_photons, module)?)?;
+    module.add_function(wrap_pyfunction!(photon_weights, module)?)?;
+    module.add_function(wrap_pyfunction!(usual_sky, module)?)?;
     module.add_function(wrap_pyfunction!(search_at, module)?)?;
     module.add_function(wrap_pyfunction!(tiles_near, module)?)
 }

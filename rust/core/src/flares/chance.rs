@@ -1,14 +1,17 @@
 //! How many peaks chance gives, over all the positions and slices of a window.
 //!
 //! The search is run on the same photons with their times drawn afresh from the exposure. That counts the
-//! independent trials, whatever the field's shape, its background, and the fewness of a slice's photons. From the
+//! independent trials, whatever the field's shape, its background, and the fewness of a slice's photons. Against
+//! a model that was not fitted to the photons, those are drawn afresh too, from the background of each tile. From the
 //! highest chance peaks upwards, their number falls as √TS·exp(−TS/2), as for any likelihood ratio that is
 //! maximised over two coordinates.
 
 use super::scan::{Peak, Request, scan};
 use super::{Observation, Window};
 use crate::error::Result;
-use crate::scan::Grid;
+use crate::healpix::pixel_to_vector;
+use crate::index::Ball;
+use crate::scan::{Grid, TILE_LEVELS};
 use crate::sphere::chord;
 use crate::task::Task;
 
@@ -20,8 +23,9 @@ pub const LEAST_TS: f64 = 12.0;
 const ANCHOR_TS: f64 = 17.5;
 const MOST_PHOTONS: f64 = 6e7;
 const MOST_ROUNDS: f64 = 200.0;
-/// The tiles of a trial run that plans the real one.
-const TRIAL_TILES: usize = 512;
+/// A trial run plans the real one. It takes so many tiles, or as many as hold so many photons, within these limits.
+const TRIAL_TILES: [usize; 2] = [16, 512];
+const TRIAL_PHOTONS: usize = 5_000_000;
 /// A large search leaves out all but one in so many tiles, as long as the anchors stay about this high.
 const MOST_STRIDE: usize = 5;
 const AMPLE_TS: f64 = 22.0;
@@ -62,7 +66,8 @@ impl Chance {
             Ok((chance, found.photons as f64 / coverage))
         };
         // Odd strides do not keep step with the nested pixels.
-        let (rough, photons) = run(grid.tiles.len().div_ceil(TRIAL_TILES) | 1, LEAST_TS, 1.0)?;
+        let tiles = (TRIAL_PHOTONS / photons_per_tile(seen, grid)).clamp(TRIAL_TILES[0], TRIAL_TILES[1]);
+        let (rough, photons) = run(grid.tiles.len().div_ceil(tiles) | 1, LEAST_TS, 1.0)?;
         let rounds_for = |ts: f64| ANCHORS as f64 / rough.ln_peaks_above(ts).exp();
         let rounds =
             rounds_for(ANCHOR_TS).min(MOST_PHOTONS / photons.max(1.0)).clamp(1.0, MOST_ROUNDS).round();
@@ -71,6 +76,16 @@ impl Chance {
         run(stride, rough.threshold(3.0 * (ANCHORS * stride) as f64 / rounds), rounds)
             .map(|(chance, _)| chance)
     }
+}
+
+/// Roughly, from a few tiles; at least 1.
+fn photons_per_tile(seen: &Observation, grid: &Grid) -> usize {
+    let sampled = || grid.tiles.iter().step_by(grid.tiles.len() / TRIAL_TILES[0] + 1);
+    let photons = |&tile: &u64| {
+        let ball = Ball::covering(pixel_to_vector(grid.depth - TILE_LEVELS, tile));
+        seen.sky.trees[0].leaves(&ball).map(|leaf| (leaf.end - leaf.start) as usize).sum::<usize>()
+    };
+    1 + sampled().map(photons).sum::<usize>() / sampled().count().max(1)
 }
 
 /// The highest peaks, with those left out that repeat a higher one in an overlapping slice.

@@ -9,7 +9,7 @@ use super::pool::{Photon, Pool};
 use super::sample::Sample;
 use super::scan::Peak;
 use super::timeline::{Slices, meet};
-use super::{Observation, Window};
+use super::{Baseline, Observation, Window};
 use crate::error::Result;
 use crate::index::Ball;
 use crate::likelihood::{Aperture, Fitted};
@@ -18,15 +18,17 @@ use crate::optimise::Ellipse;
 use crate::scan::Scratch;
 use crate::source::spectrum::{INDEX, NORM};
 use crate::source::{Freedom, Parameters, Shape};
-use crate::sphere::chord;
+use crate::sphere::{Vector, chord};
 use crate::task::Task;
-use crate::tuning::{FITTED_TS, FLARE_EXTENSION_GAIN};
+use crate::tuning::{FITTED_TS, FLARE_EXTENSION_GAIN, SAME_PLACE};
 
 /// The bins of a flare's own light curve, which is centred on it. Each lasts half as long as the flare.
 pub const CURVE_BINS: usize = 24;
 /// The narrowest extension that is tried: this fraction of the photons' sharp radius, and at least this angle.
 const LEAST_WIDTH: (f64, f64) = (0.35, 0.5_f64.to_radians());
 const MOST_WIDTH: f64 = 9.0_f64.to_radians();
+/// Against a model, a flare is taken to fill its slices unless a shorter interval gains this much log-likelihood.
+const INTERVAL_GAIN: f64 = 6.0;
 
 /// The source of the steady model at a flare's position.
 #[derive(Clone, Copy)]
@@ -124,10 +126,7 @@ fn describe(
     let covers = pool.holds(Ball::covering(source.position));
     let covering = pool.during(span).iter().filter(|photon| covers(photon)).count();
 
-    let is_host = |&(k, gap): &(usize, f64)| is_same_place(gap, [ellipse.radius(), model.sources[k].r95]);
-    // A known source that these photons do not show is no host.
-    let is_seen = |&(k, _): &(usize, f64)| model.sources[k].ts > FITTED_TS;
-    let number = steady.nearest(position, 8).into_iter().filter(is_seen).find(is_host).map(|pair| pair.0);
+    let number = host_of(observation, local.window.baseline, steady, position, ellipse.radius());
     if let Some(k) = number {
         pool.gather(observation, aperture.ball, Some(&model.sources[k].footprint));
         pool.sort_by_time();
@@ -177,6 +176,28 @@ fn describe(
     })
 }
 
+/// The number of the model's source that a flare with this error radius belongs to.
+fn host_of(
+    observation: &Observation,
+    baseline: Baseline,
+    steady: &Neighbours,
+    position: Vector,
+    r95: f64,
+) -> Option<usize> {
+    let sources = &observation.model.sources;
+    let near =
+        steady.nearest(position, 8).into_iter().filter(|&(k, gap)| is_same_place(gap, [r95, sources[k].r95]));
+    if baseline == Baseline::Mean {
+        // A known source that these photons do not show is no host.
+        return near.map(|pair| pair.0).find(|&k| sources[k].ts > FITTED_TS);
+    }
+    // A bright source is likelier to give a flare that can be seen, and a wide one gives none.
+    let ln_odds =
+        |&(k, gap): &(usize, f64)| sources[k].photons.ln() - 3.0 * (gap / r95.max(SAME_PLACE)).powi(2);
+    let compact = near.filter(|&(k, _)| sources[k].parameters.shape.width() < SAME_PLACE);
+    compact.max_by(|a, b| ln_odds(a).total_cmp(&ln_odds(b))).map(|pair| pair.0)
+}
+
 /// Fit the source and its interval in turns, on a pool that is sorted by time.
 fn settle(
     observation: &Observation,
@@ -223,6 +244,15 @@ fn settle(
         };
         let Some(refitted) = fit(better, &fitted.parameters) else { break };
         (span, fitted) = (better, refitted);
+    }
+    if local.window.baseline == Baseline::Model {
+        let good = local.window.timeline.good_time.span();
+        let slices = [event.span[0].max(good[0]), event.span[1].min(good[1])];
+        if let Some(whole) =
+            fit(slices, &peak.source).filter(|whole| whole.log_l > fitted.log_l - INTERVAL_GAIN)
+        {
+            return Some((slices, whole));
+        }
     }
     Some((span, fitted))
 }

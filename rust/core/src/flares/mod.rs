@@ -8,12 +8,15 @@ use crate::index::Sky;
 use crate::model::Model;
 use crate::source::Spectrum;
 
+pub mod binned;
 mod blocks;
 pub mod chance;
 pub mod curves;
+mod densities;
 pub mod events;
 pub mod exposure;
 mod interval;
+mod joining;
 pub mod measure;
 mod pool;
 mod sample;
@@ -21,6 +24,9 @@ pub mod scan;
 #[cfg(test)]
 mod tests;
 pub mod timeline;
+mod usual;
+pub mod variations;
+pub mod weights;
 
 use exposure::Exposure;
 use timeline::Timeline;
@@ -56,8 +62,18 @@ impl<'a> Observation<'a> {
     }
 }
 
+/// What a slice is compared with.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Baseline {
+    /// A model that was fitted to these very photons.
+    Mean,
+    /// One from [`Model::usual_sky`].
+    Model,
+}
+
 /// One way to cut up the time, with the exposure of its parts.
 pub struct Window {
     pub timeline: Timeline,
     pub exposure: Exposure,
+    pub baseline: Baseline,
 }

@@ -1,10 +1,13 @@
 //! The photons of all times around a place, with what the steady model says of each.
 
+use std::f64::consts::{PI, TAU};
+
 use super::Observation;
+use super::densities::Bunch;
 use crate::index::{Ball, Near, Walk};
-use crate::model::Gathered;
+use crate::model::Model;
 use crate::source::Footprint;
-use crate::sphere::{Vector, difference};
+use crate::sphere::{Tangent, Vector, difference};
 
 #[derive(Clone, Copy, Default)]
 pub struct Photon {
@@ -12,8 +15,9 @@ pub struct Photon {
     /// From the pool's centre.
     pub offset: [f32; 3],
     pub radius: f32,
-    /// The steady model's density, and the same without one source.
+    /// The steady model's density, that of one source, and that of all else.
     pub density: f32,
+    pub own: f32,
     pub rest: f32,
     pub row: u32,
     pub cell: u16,
@@ -24,7 +28,41 @@ pub struct Photon {
 pub struct Pool {
     pub centre: Vector,
     pub photons: Vec<Photon>,
-    gathered: Gathered,
+    parts: Parts,
+}
+
+/// Room for a few hundred photons at a time.
+#[derive(Default)]
+pub struct Parts {
+    near: Near,
+    photons: Vec<Photon>,
+    bunch: Bunch,
+}
+
+impl Parts {
+    /// Hand over a ball's photons, a part at a time. `without` is the source that their `rest` leaves out.
+    pub fn visit(
+        &mut self,
+        observation: &Observation,
+        ball: Ball,
+        without: Option<&Footprint>,
+        mut each: impl FnMut(&[Photon], &mut Bunch),
+    ) {
+        let (model, mut walk) = (observation.model, Walk::new(ball));
+        while walk.next_part(observation.sky, &mut self.near) {
+            self.photons.clear();
+            append(&mut self.photons, observation, &self.near);
+            self.bunch.fill(model, observation.sky.psf, ball.centre, &self.photons);
+            if without.is_some() {
+                for (photon, &own) in self.photons.iter_mut().zip(self.bunch.density(model, without)) {
+                    let row = photon.row as usize;
+                    photon.own = own;
+                    photon.rest = model.photons.background[row] + (model.photons.sources[row] - own).max(0.0);
+                }
+            }
+            each(&self.photons, &mut self.bunch);
+        }
+    }
 }
 
 fn append(photons: &mut Vec<Photon>, observation: &Observation, near: &Near) {
@@ -37,6 +75,7 @@ fn append(photons: &mut Vec<Photon>, observation: &Observation, near: &Near) {
             offset: [x[k], y[k], z[k]],
             radius: radii[k],
             density,
+            own: 0.0,
             rest: density,
             row,
             cell: cells[k] as u16,
@@ -50,19 +89,48 @@ impl Pool {
     pub fn gather(&mut self, observation: &Observation, ball: Ball, without: Option<&Footprint>) {
         self.centre = ball.centre;
         self.photons.clear();
-        let Some(source) = without else {
-            let mut walk = Walk::new(ball);
-            while walk.next_part(observation.sky, &mut self.gathered.near) {
-                append(&mut self.photons, observation, &self.gathered.near);
+        if without.is_some() {
+            return self.parts.visit(observation, ball, without, |part, _| self.photons.extend(part));
+        }
+        let mut walk = Walk::new(ball);
+        while walk.next_part(observation.sky, &mut self.parts.near) {
+            append(&mut self.photons, observation, &self.parts.near);
+        }
+    }
+
+    /// Replace the contents with a draw of the ball's photons from an even background, as the model has it at the
+    /// centre. They have no times, and their rows only tell them apart.
+    pub fn draw(&mut self, model: &Model, ball: Ball, seed: u64) {
+        self.centre = ball.centre;
+        self.photons.clear();
+        let (mut rng, tangent) = (fastrand::Rng::with_seed(seed), Tangent::at(ball.centre));
+        let (place, clearance) =
+            (model.background.grid.place(ball.centre), model.edges.clearance(ball.centre));
+        for (channel, &(cell, radius)) in model.channels.typical.iter().enumerate() {
+            let (reach, density) =
+                (f64::from(ball.reach(radius as f32)), model.background.density(channel, place));
+            // A Poisson process in the area that a circle encloses.
+            let mut area = 0.0;
+            loop {
+                area -= (1.0 - rng.f64()).ln() / f64::from(density.max(1e-12));
+                let (distance, (north, east)) = ((area / PI).sqrt(), (TAU * rng.f64()).sin_cos());
+                if distance >= reach {
+                    break;
+                }
+                let v = tangent.at_equal_area(distance * east, distance * north);
+                if distance < 0.9 * clearance || model.edges.contains(v) {
+                    self.photons.push(Photon {
+                        offset: difference(v, ball.centre).map(|x| x as f32),
+                        radius: radius as f32,
+                        density,
+                        rest: density,
+                        row: rng.u32(..),
+                        cell: cell as u16,
+                        channel: channel as u16,
+                        ..Photon::default()
+                    });
+                }
             }
-            return;
-        };
-        let own = observation.model.densities(observation.sky, ball, &[(source, 1.0)], &mut self.gathered);
-        append(&mut self.photons, observation, &self.gathered.near);
-        let state = &observation.model.photons;
-        for (photon, own) in self.photons.iter_mut().zip(own) {
-            photon.rest =
-                state.background[photon.row as usize] + (state.sources[photon.row as usize] - own).max(0.0);
         }
     }
 

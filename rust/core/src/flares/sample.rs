@@ -65,6 +65,12 @@ impl<'a> Sample<'a> {
         (amplitude > 0.0).then(|| self.likelihood.fit(self.channels, &start.times(amplitude), freedom))
     }
 
+    /// The log-likelihood of a source at its best amplitude, with these weights by energy bin.
+    pub fn weighted_log_l(mut self, source: &Parameters, fraction: f64, weights: Vec<f64>) -> f64 {
+        (self.likelihood.exposure, self.likelihood.weights) = (fraction, weights);
+        self.likelihood.profile(self.channels, source).best_from(1.0).log_l
+    }
+
     /// This and the next are for the latest fit.
     pub fn covariance(&self, fitted: &Fitted) -> Matrix<COUNT> {
         self.likelihood.covariance(self.channels, fitted)

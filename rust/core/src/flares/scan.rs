@@ -7,11 +7,12 @@ use std::ops::Range;
 
 use rayon::prelude::*;
 
+use super::densities::Bunch;
 use super::exposure::{CELL_DEPTH, Fraction, Local};
 use super::pool::{Photon, Pool};
 use super::sample::Sample;
 use super::timeline::Slices;
-use super::{Observation, TRIAL, Window};
+use super::{Baseline, Observation, TRIAL, Window, usual};
 use crate::amplitude::{self, Moments};
 use crate::edges::{Edges, View};
 use crate::error::{Result, require};
@@ -20,7 +21,7 @@ use crate::index::Ball;
 use crate::neighbours::Neighbours;
 use crate::scan::{Grid, Scratch, TILE_LEVELS, Tile, distance2};
 use crate::simd::{Block, WIDTH, vectorised};
-use crate::source::{Freedom, Parameters, Shape};
+use crate::source::{Footprint, Freedom, Parameters, Shape};
 use crate::sphere::{Vector, chord};
 use crate::task::Task;
 use crate::tuning::{EXCESS_SIGMAS, LEAST_PHOTONS};
@@ -29,6 +30,8 @@ use crate::tuning::{EXCESS_SIGMAS, LEAST_PHOTONS};
 const WIDENING: f64 = 2.0;
 /// A pixel is worth a fit at this fraction of the wanted TS.
 const SCREEN: f64 = 0.55;
+/// The photons whose PSFs are at hand at one time.
+const PART: usize = 512;
 
 /// A maximum of the likelihood in one slice, for the trial spectrum.
 #[derive(Clone, Copy, Debug)]
@@ -48,7 +51,8 @@ pub struct Request<'a> {
     pub window: &'a Window,
     pub slices: Range<usize>,
     pub min_ts: f64,
-    /// 0 for the photons' own times. Otherwise, the rounds of times to draw at random from the exposure.
+    /// 0 for the photons' own times. Otherwise, the rounds of times to draw at random from the exposure. Against
+    /// [`Baseline::Model`] an excess at all times would count, so each round then draws the photons too.
     pub scrambles: u64,
 }
 
@@ -92,7 +96,8 @@ struct Site<'a> {
     tile: Tile,
     number: u64,
     depth: u32,
-    /// The trial source's photons within each lane's circles.
+    /// The trial source's photons by channel, and within each lane's circles.
+    counts: Vec<f32>,
     expected: Block,
 }
 
@@ -116,11 +121,16 @@ pub fn scan(observation: &Observation, grid: &Grid, requests: &[Request], task: 
             .collect();
         let mut found = Found { peaks: vec![], photons: 0 };
         for &number in tiles {
-            let site = Site::new(observation, edges.as_ref(), grid.depth, number, work);
-            found.photons += work.pool.photons.len();
+            let site = Site::new(observation, edges.as_ref(), grid.depth, number, &mut work.view);
+            let mut holds_own = false;
             for (k, request) in requests.iter().enumerate() {
                 for round in 0..request.scrambles.max(1) {
                     task.check()?;
+                    let is_own = request.scrambles == 0 || request.window.baseline == Baseline::Mean;
+                    if !(is_own && holds_own) {
+                        site.load((!is_own).then_some(round), work);
+                    }
+                    holds_own = is_own;
                     let pass = Pass {
                         site: &site,
                         request,
@@ -131,6 +141,7 @@ pub fn scan(observation: &Observation, grid: &Grid, requests: &[Request], task: 
                     found.peaks.extend(pass.run(round, work).into_iter().map(|peak| (round, peak)));
                 }
             }
+            found.photons += work.pool.photons.len();
         }
         task.step().map(|()| found)
     };
@@ -198,18 +209,24 @@ impl<'a> Site<'a> {
         edges: Option<&Edges>,
         depth: u32,
         number: u64,
-        work: &mut Work,
+        view: &mut View,
     ) -> Self {
         let tile = Tile::around(Tile::pixels(depth, number), pixel_to_vector(depth - TILE_LEVELS, number));
-        work.pool.gather(
-            observation,
-            Ball { pad: (tile.reach + pixel_size(depth)) as f32, ..Ball::covering(tile.centre) },
-            None,
-        );
         let counts = observation.model.channels.counts(&Parameters::point(tile.centre, TRIAL));
-        let expected = expected(observation, edges, &tile, &counts, &mut work.view);
+        let expected = expected(observation, edges, &tile, &counts, view);
+        Self { observation, tile, number, depth, counts, expected }
+    }
+
+    /// Take the tile's own photons, or those that this round draws from its background.
+    fn load(&self, round: Option<u64>, work: &mut Work) {
+        let Self { observation, tile, depth, counts, .. } = self;
+        let ball = Ball { pad: (tile.reach + pixel_size(*depth)) as f32, ..Ball::covering(tile.centre) };
+        match round {
+            None => work.pool.gather(observation, ball, None),
+            Some(round) => work.pool.draw(observation.model, ball, round << 32 | self.number),
+        }
         let (widening, inside) =
-            ((WIDENING * pixel_size(depth)).powi(2) as f32, observation.sky.psf.containment as f32 / PI);
+            ((WIDENING * pixel_size(*depth)).powi(2) as f32, observation.sky.psf.containment as f32 / PI);
         work.entries.clear();
         work.entries.extend(work.pool.photons.iter().enumerate().map(|(number, photon)| {
             let Photon { offset, radius, density, cell, channel, .. } = *photon;
@@ -224,7 +241,6 @@ impl<'a> Site<'a> {
                 cell: cell.into(),
             }
         }));
-        Self { observation, tile, number, depth, expected }
     }
 }
 
@@ -340,26 +356,58 @@ impl Pass<'_> {
         if ratios.iter().map(|&t| f64::from(t / (1.0 + t))).sum::<f64>() < LEAST_PHOTONS {
             return None;
         }
-        // What the steady model misses is there at all times, and no flare.
-        let bins = self.request.window.timeline.slice(slice);
-        let others =
-            pool.photons.iter().zip(&work.entries).filter(|(_, entry)| !bins.contains(&(entry.bin as usize)));
-        let others =
-            Sample::new(observation, &aperture, pool, others.map(|pair| pair.0), |photon| photon.density)
-                .ratios(&source);
-        let [sum, squares] =
-            others.iter().map(|&t| f64::from(t)).fold([0.0; 2], |[a, b], t| [a + t, b + t * t]);
-        let steady = (sum - EXCESS_SIGMAS * squares.sqrt()) / (1.0 - fraction.value).max(0.1);
-        let all = (ratios.len() + others.len()) as f64;
-        let best = fraction.profile(&ratios, expected.max(steady), all).best();
+        let profile = |expected: f64, all: usize| fraction.profile(&ratios, expected, all as f64).best();
+        let holds = pool.holds(aperture.ball);
+        let all = pool.photons.iter().filter(|photon| holds(photon)).count();
+        let mut best = profile(expected, all);
+        if 2.0 * best.log_l <= min_ts {
+            return None;
+        }
+        let r95 = sample.ellipse(&fitted).radius().min(10.0 * size);
+        if self.request.window.baseline == Baseline::Mean {
+            // What the steady model misses is there at all times, and no flare.
+            let steady = self.at_other_times(slice, &source, holds, work) / (1.0 - fraction.value).max(0.1);
+            best = profile(expected.max(steady), all);
+        } else if self.scrambler.is_none() {
+            let weights = usual::weights(observation, &source, fraction.value);
+            best.log_l = best.log_l.min(sample.weighted_log_l(&source, fraction.value, weights));
+        }
         (2.0 * best.log_l > min_ts).then(|| Peak {
             window: self.window,
             slice,
-            source: Parameters { spectrum: source.spectrum.times(best.amplitude), ..source },
+            source: source.times(best.amplitude),
             ts: 2.0 * best.log_l,
-            r95: sample.ellipse(&fitted).radius().min(10.0 * size),
+            r95,
             scale: best.scale,
         })
+    }
+
+    /// The least that the sum of a source's density over the model's can be, on the photons outside a slice.
+    fn at_other_times(
+        &self,
+        slice: usize,
+        source: &Parameters,
+        holds: impl Fn(&Photon) -> bool,
+        work: &Work,
+    ) -> f64 {
+        let (Observation { sky, model, .. }, bins) =
+            (self.site.observation, self.request.window.timeline.slice(slice));
+        // The aperture is centred beside the source, and it alone decides which photons count.
+        let source =
+            Footprint { parameters: *source, counts: model.channels.counts(source), wings: f32::INFINITY };
+        let (mut part, mut bunch, mut sum, mut squares) = (vec![], Bunch::default(), 0.0, 0.0);
+        for (photons, entries) in work.pool.photons.chunks(PART).zip(work.entries.chunks(PART)) {
+            let counts =
+                |&(photon, entry): &(&Photon, &Entry)| holds(photon) && !bins.contains(&(entry.bin as usize));
+            part.clear();
+            part.extend(photons.iter().zip(entries).filter(counts).map(|pair| *pair.0));
+            bunch.fill(model, sky.psf, work.pool.centre, &part);
+            for (photon, own) in part.iter().zip(bunch.density(model, [&source])) {
+                let ratio = f64::from(own / photon.density);
+                (sum, squares) = (sum + ratio, squares + ratio * ratio);
+            }
+        }
+        sum - EXCESS_SIGMAS * squares.sqrt()
     }
 }
 

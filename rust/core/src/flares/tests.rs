@@ -4,12 +4,13 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::Window;
 use super::blocks::{Cell, partition, penalty};
 use super::chance::Chance;
+use super::curves::error_towards;
 use super::exposure::{Exposure, Fraction};
 use super::interval::Series;
 use super::timeline::{GoodTime, Slices, Timeline};
+use super::{Baseline, Window};
 use crate::likelihood::AmplitudeProfile;
 use crate::livetime::{Acceptance, History, Pointing};
 use crate::sphere::{Vector, dot, lonlat_to_vector};
@@ -95,6 +96,20 @@ fn no_photons_give_a_limit_of_three() {
 }
 
 #[test]
+fn the_errors_of_pure_counts_are_those_of_poissons_likelihood() {
+    // Where n·ln(a/n) − a + n = −0.5.
+    for (photons, wanted) in
+        [(0, [0.0, 0.5]), (1, [0.698, 1.358]), (4, [1.682, 2.346]), (100, [9.669, 10.336])]
+    {
+        let ratios = vec![1e6; photons];
+        let profile = Fraction::exact(1.0).profile(&ratios, 1.0, 0.0);
+        let best = profile.best();
+        let found = [-1.0, 1.0].map(|side| error_towards(side, &profile, &best, profile.error(&best)));
+        assert!((0..2).all(|k| (found[k] - wanted[k]).abs() <= 0.015 * wanted[k]), "{photons}: {found:?}");
+    }
+}
+
+#[test]
 fn a_bright_source_is_no_flare_by_an_error_of_the_exposure() {
     // All 1,150 photons are the steady source's, and 1,000 were expected.
     let ratios = vec![1e-3; 1150];
@@ -173,7 +188,11 @@ fn the_spacecraft_gives_each_span_its_fraction_of_the_exposure() {
     let acceptance = Acceptance::new(&[[0.0, 0.0], [0.0, 0.8]], 0.2, 0.0).unwrap();
     let history = Arc::new(History::new(&pointing, &good, acceptance).unwrap());
     let edges: Vec<f64> = (0..=30).map(|k| 1000.0 * f64::from(k)).collect();
-    let window = Window { timeline: timeline(&edges, &good), exposure: Exposure::Spacecraft(history) };
+    let window = Window {
+        timeline: timeline(&edges, &good),
+        exposure: Exposure::Spacecraft(history),
+        baseline: Baseline::Mean,
+    };
     let plain = |v: Vector, start: f64, stop: f64| -> f64 {
         let seconds = |k: usize| -> f64 {
             let [from, to] = [spans[k][0].max(start), spans[k][1].min(stop)];

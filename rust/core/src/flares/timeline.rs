@@ -25,6 +25,11 @@ impl GoodTime {
         Ok(Self { intervals: intervals.to_vec(), before })
     }
 
+    /// From the first start to the last stop.
+    pub fn span(&self) -> [f64; 2] {
+        [self.intervals[0][0], self.intervals[self.intervals.len() - 1][1]]
+    }
+
     /// The fraction of the good time that has passed.
     pub fn elapsed(&self, time: f64) -> f64 {
         let k = self.intervals.partition_point(|interval| interval[1] <= time);

@@ -7,6 +7,7 @@ use super::Window;
 use crate::likelihood::AmplitudeProfile;
 use crate::livetime::History;
 use crate::sphere::{Tangent, Vector};
+use crate::tuning::CALIBRATION_ERROR;
 
 mod counts;
 mod spacecraft;
@@ -23,6 +24,8 @@ const LEAST_STRENGTH: f64 = 1.0;
 pub enum Exposure {
     Photons(Counts),
     Spacecraft(Arc<History>),
+    /// Even in the good time. That is right only for a bin that holds it all.
+    GoodTime,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -66,6 +69,7 @@ pub struct Local<'a> {
 enum Origin<'a> {
     Photons(Noise),
     Spacecraft(Corners<'a>),
+    GoodTime,
 }
 
 impl Window {
@@ -76,6 +80,7 @@ impl Window {
             Exposure::Spacecraft(history) => {
                 Origin::Spacecraft(Corners::fill(history, &tangent, &self.timeline.edges, &mut sums[1..]))
             }
+            Exposure::GoodTime => Origin::GoodTime,
         };
         let mut total = [0.0; 4];
         for sum in &mut sums {
@@ -103,6 +108,7 @@ impl Local<'_> {
                 noise.fraction(value, sums[0], good, stop - start)
             }
             Origin::Spacecraft(..) => spacecraft::fraction(value, &sums),
+            Origin::GoodTime => Fraction::with_variance(good, CALIBRATION_ERROR.powi(2)),
         }
     }
 
