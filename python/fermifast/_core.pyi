@@ -24,6 +24,14 @@ class _Sky(Protocol):
     @property
     def counts(self) -> _F32 | None: ...
 
+class _CurveStyle(Protocol):
+    @property
+    def false_alarm(self) -> float | None: ...
+    @property
+    def adaptive(self) -> float | None: ...
+    @property
+    def free_index(self) -> bool: ...
+
 class _Region(Protocol):
     @property
     def pieces(self) -> Sequence[_F64]: ...
@@ -34,6 +42,7 @@ __all__ = [
     "Measurements",
     "Model",
     "Psf",
+    "Variations",
     "Windows",
     "__version__",
     "arrange",
@@ -50,7 +59,9 @@ __all__ = [
     "merge_photons",
     "model_state",
     "nearest",
+    "on_photons",
     "pairs_within",
+    "photon_weights",
     "residuals",
     "restore_model",
     "rows_near",
@@ -61,6 +72,7 @@ __all__ = [
     "stack",
     "take",
     "tiles_near",
+    "usual_sky",
 ]
 
 __version__: str
@@ -116,9 +128,18 @@ class _Cuts(Protocol):
     def slices(self) -> _I64 | None: ...
 
 @final
+class Variations: ...
+
+@final
 class Windows:
     def __new__(
-        cls, observed: _Observed, cuts: Sequence[_Cuts], gti: _F64, history: History | None, threads: int
+        cls,
+        observed: _Observed,
+        cuts: Sequence[_Cuts],
+        gti: _F64,
+        history: History | None,
+        is_usual: bool,
+        threads: int,
     ) -> Self: ...
     def chance(self, observed: _Observed, grid: Grid, threads: int, progress: _Progress) -> _F64: ...
     def peaks(
@@ -134,15 +155,26 @@ class Windows:
     def flares(
         self, observed: _Observed, chance: _F64, peaks: _F64, threads: int, progress: _Progress
     ) -> dict[str, _F64]: ...
+    def variations(
+        self, observed: _Observed, targets: _F64, threads: int, progress: _Progress
+    ) -> Variations: ...
     def curves(
         self,
         observed: _Observed,
-        measured: Measurements,
-        blocks: float | None,
+        variations: Variations,
+        targets: _F64,
+        style: _CurveStyle,
         threads: int,
         progress: _Progress,
     ) -> tuple[dict[str, _F64], dict[str, _F64]]: ...
 
+def on_photons(
+    model: Model, sky: _Sky, energies: Sequence[_F32], threads: int, progress: _Progress
+) -> Model: ...
+def usual_sky(
+    model: Model, sky: _Sky, energy: _F32, time: _F64, grid: Grid, threads: int, progress: _Progress
+) -> Model: ...
+def photon_weights(model: Model, sky: _Sky, count: int, threads: int) -> list[tuple[_U32, _F32]]: ...
 def tiles_near(grid: Grid, ra: _F64, dec: _F64, radius: float) -> Grid: ...
 def search_at(
     model: Model,
