@@ -35,8 +35,9 @@ from .plotting import check_plot
 
 # By default there are about so many blank positions in all, and for each position a number in this range.
 ALL_BLANKS, BLANKS_EACH, MOST_BLANKS = 10_000, (10, 400), 2_000_000
-# Chance alone gives this TS in 5% of the trials of one amplitude that cannot be negative.
-CHANCE_TS = 2.71
+# Chance alone gives 5% of stacks this TS: with the index held, which is half a chi-square of one degree of
+# freedom; and with it free, as simulated skies show.
+CHANCE_TS, CHANCE_TS_OF_ANY_INDEX = 2.71, 4.0
 # Degrees. Closer positions share most of their photons.
 OVERLAP = 0.2
 
@@ -130,7 +131,8 @@ def stack(
         if given is not None:
             table.meta |= {"WEIGHTS": weights, "WPOWER": weight_power or 1.0, "WMEAN": float(mean_weight)}
         if each:
-            table.meta |= {"BLANKS": each, "SEED": seed} | _chance(found["blank_ts"], meta["TS"])
+            least = CHANCE_TS_OF_ANY_INDEX if index is None else CHANCE_TS
+            table.meta |= {"BLANKS": each, "SEED": seed} | _chance(found["blank_ts"], meta["TS"], least)
         finish(table, output, overwrite)
         save_model(fit)
         if plot is not None:
@@ -268,10 +270,10 @@ def _results(
     return table, meta | {name: [float(f"{x:.6g}") for x in axis] for name, axis in axes.items()}
 
 
-def _chance(blank_ts: Floats, ts: float) -> dict[str, Any]:
-    """What the blank stacks say. A field too small to vary enough still gets the threshold of chance."""
+def _chance(blank_ts: Floats, ts: float, least: float) -> dict[str, Any]:
+    """What the blank stacks say. A field too small to vary enough still gets the `least` threshold."""
     return {
-        "TS_5PCT": max(float(np.quantile(blank_ts, 0.95, method="higher")), CHANCE_TS),
+        "TS_5PCT": max(float(np.quantile(blank_ts, 0.95, method="higher")), least),
         "P_VALUE": float((1 + np.count_nonzero(blank_ts >= ts)) / (1 + len(blank_ts))),
         "BLANK_TS": np.quantile(blank_ts, (np.arange(100) + 0.5) / 100).round(2).tolist(),
     }

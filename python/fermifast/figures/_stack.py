@@ -35,7 +35,8 @@ def stack(stacked: TableInput) -> Figure:
     figure, (left, middle, right) = panels(3)
     (_draw_surface if shape[1] > 1 else _draw_profile)(left, scans.sum(axis=0), table)
     unit = "photons cm⁻² s⁻¹" if "FLUX" in table.meta else "arbitrary units"
-    left.set(xscale="log", xlabel=f"Mean flux ({unit})")
+    low, high = left.dataLim.intervalx
+    left.set(xscale="log" if high > 30 * low else "linear", xlim=(low, high), xlabel=f"Mean flux ({unit})")
     left.set_title(f"{len(scans):,} positions: TS {table.meta['TS']:.1f}", loc="left", fontsize=10)
     growth = np.maximum(scans.cumsum(axis=0).max(axis=(1, 2)), 0)
     middle.plot(np.arange(len(scans) + 1), np.r_[0, growth], color=BLUE)
@@ -99,7 +100,7 @@ def _draw_blanks(axes: Axes, table: Table) -> None:
     blank, ts, threshold = np.array(table.meta["BLANK_TS"]), table.meta["TS"], table.meta["TS_5PCT"]
     above = 1 - (np.arange(len(blank)) + 0.5) / len(blank)
     axes.plot(blank, above, color=GREY, label="blank stacks")
-    axes.plot(threshold, 0.05, "o", color=GREY, label=f"5%: TS {threshold:.1f}")
+    axes.axvline(threshold, color=GREY, linestyle=":", label=f"5%: TS {threshold:.1f}")
     end = 1.3 * max(blank[-1], threshold)
     if ts < 2 * end:
         axes.axvline(ts, color=RED, label=f"the stack: TS {ts:.1f}")
