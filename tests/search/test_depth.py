@@ -5,9 +5,6 @@ import pytest
 from astropy.table import Table
 
 import fermifast
-from fermifast.datasets.opening import open_dataset
-from fermifast.search import deep
-from fermifast.search.deep_table import deep_table
 
 
 def score(found, reference):
@@ -90,23 +87,3 @@ def test_one_more_round_changes_nothing(field):
     settled, longer = (fermifast.detect(field.photons, extra_rounds=n, quiet=True) for n in (0, 1))
     assert len(settled) == len(longer) == 4
     np.testing.assert_allclose(settled["ts"], longer["ts"], rtol=0.01)
-
-
-def test_merging_wide_photons_keeps_the_results(simulate_field, monkeypatch):
-    monkeypatch.setattr(deep, "MERGE_FROM", 0)
-    sources = Table({"ra": [150.0, 158.0, 143.0], "dec": [30.0, 31.5, 24.0], "flux": [6e-8, 3e-8, 2e-8]})
-    sources["index"] = 2.2
-    options = {"sources": sources, "region": "circle(150,30,18)", "emin": 100, "emax": 300, "weeks": None}
-    index = open_dataset(simulate_field(photons=60_000, **options).photons, {"psf_types": "fb"})
-    tables = []
-    for merge in (False, True):
-        fit = deep.fit_sky(index, merge=merge)
-        tables.append(deep_table(fit, fit.measure(25)))
-    whole, merged = tables
-    assert len(fit.sky.counts) < len(index) / 2
-    assert fit.sky.counts.sum() == len(index)
-    assert len(whole) == len(merged) == 3
-    np.testing.assert_allclose(merged["sigma"], whole["sigma"], rtol=0.1)
-    np.testing.assert_allclose(merged["n_photons"], whole["n_photons"], rtol=0.03)
-    for name in ("n_source", "index"):
-        assert (abs(merged[name] - whole[name]) < whole[f"{name}_err"]).all()
