@@ -11,14 +11,16 @@ import numpy as np
 
 from .. import _core
 from ..errors import InputError
+from ..indexing.cells import Cells, Points, energy_band
 from ..indexing.tree import Arrays, Sky
 from ..io.atomic import PathLike
 from ..io.event_classes import type_names
 from ..io.inputs import RegionInput
-from ..io.saved_index import SavedIndex, write_saved
+from ..io.saved_index import REQUIRED_COLUMNS, SavedIndex, write_saved
 from ..model.sky_model import SkyModel
 from ..photons.cut_cards import selection_meta
 from ..photons.dataset import Photons, Selection
+from ..photons.sample import sample_of
 from ..response.loading import Response
 from ..sky.frames import Floats, lonlat_to_vector, separation, vector_to_lonlat
 from ..sky.region import ALL_SKY, Region, parse_region
@@ -45,14 +47,25 @@ class Saving(NamedTuple):
     overwrite: bool
 
 
+class Merged(NamedTuple):
+    """All that a steady model needs of the photons: their cells' points, a fair sample, and their number."""
+
+    points: Points
+    sample: Arrays
+    photons: int
+
+
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """Photons in tree order, their response and exposure, and the models to start from. See `open_dataset`.
+    """Photons or their cells, their response and exposure, and the models to start from. See `open_dataset`.
 
     Attributes
     ----------
     columns, tree
-        Reach them through `column` and `sky`, which check a saved file before it is used.
+        Reach them through `column` and `sky`, which check a saved file before it is used. They are in
+        tree order, and empty where the photons were only streamed into cells.
+    merged
+        The cells, if they have been filled.
     options
         The response options and spacecraft files that the user chose, which later calls inherit.
     model_options
@@ -81,9 +94,34 @@ class Dataset:
     targets: Targets | None = None
     region: Region = ALL_SKY
     no_edges: bool = False
+    merged: Merged | None = dataclasses.field(default=None, repr=False)
 
     def __len__(self) -> int:
-        return len(self.columns["ra"])
+        return len(self.columns["ra"]) if self.merged is None else self.merged.photons
+
+    @cached_property
+    def sample(self) -> Arrays:
+        """Up to some 400,000 of the photons, chosen with no regard to their order."""
+        return sample_of(self._required()) if self.merged is None else self.merged.sample
+
+    def empty_cells(self) -> Cells:
+        """Cells for photons of this selection."""
+        return Cells(self.psf, energy_band(self.selection))
+
+    def points(self) -> Points:
+        """The weighted points of the photons' cells."""
+        if self.merged is not None:
+            return self.merged.points
+        cells = self.empty_cells()
+        cells.add(self._required())
+        return cells.points(self.selection.coverage)
+
+    def with_cells(self) -> "Dataset":
+        """A copy that keeps its `points`."""
+        return replace(self, merged=Merged(self.points(), self.sample, len(self)))
+
+    def _required(self) -> Arrays:
+        return {name: self.column(name) for name in REQUIRED_COLUMNS}
 
     @property
     def start_origin(self) -> Origin | None:

@@ -1,10 +1,12 @@
 """From a command's photons and options to its `Dataset`."""
 
 from collections.abc import Collection, Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 from ..errors import InputError
+from ..indexing.cells import Cells, energy_band
 from ..indexing.options import choose_response, split_options
 from ..indexing.tree import DEFAULT_CONTAINMENT, build_tree, median_radius, prepare_psf
 from ..indexing.validation import with_checked_tree
@@ -14,11 +16,13 @@ from ..model.sky_model import SkyModel, check_model_output
 from ..photons.dataset import Photons
 from ..photons.limits import INDEX_BYTES_PER_PHOTON
 from ..photons.reading import OPTIONAL_COLUMNS, read_photons
+from ..photons.sample import sample_of
 from ..photons.sources import each_input
+from ..photons.streaming import PhotonStream
 from ..response.loading import Response
 from ..runtime import notice, running, status, unrecorded
 from .background import with_background
-from .dataset import TREE_ARRAYS, Dataset, Saving, tree_key
+from .dataset import TREE_ARRAYS, Dataset, Merged, Saving, tree_key
 from .options import MODEL_OPTIONS, check_method, model_options, origin_of
 from .starting import diffuse_options
 from .targets import PositionInput, TargetInput, read_targets
@@ -38,6 +42,7 @@ def open_dataset(
     target: TargetInput | None = None,
     keep: Iterable[str] = (),
     needs_times: bool = False,
+    streamed: bool = False,
     flat_takes: Collection[str] = (),
     overwrite: bool = False,
 ) -> Dataset:
@@ -49,6 +54,8 @@ def open_dataset(
         The command's `DatasetOptions`.
     keep, needs_times
         The optional columns that the command uses, and whether photons without times are refused.
+    streamed
+        With ``deep``, keep only the photons' cells. That suits a command that looks at no single photon.
     flat_takes
         The model's options that the command can use even with ``flat``. The others are refused there.
     overwrite
@@ -66,7 +73,10 @@ def open_dataset(
     cuts = {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
     keep = {*keep, "time"} if needs_times else keep
     psf_types, reserve = ("fb", 0) if method == "flat" else ("psf", MODEL_BYTES_PER_PHOTON)
-    index = open_index(photons, cuts, keep, psf_types, reserve)
+    if streamed and method == "deep":
+        index = open_cells(photons, cuts)
+    else:
+        index = open_index(photons, cuts, keep, psf_types, reserve)
     if needs_times and ("time" not in index.columns or index.selection.gti is None):
         files = ", ".join(index.selection.files[:3]) or "the photons"
         raise InputError(f"{files}: there is no column of arrival times, which a study of variability needs")
@@ -97,15 +107,10 @@ def open_index(
     reserve
         The bytes per photon that the run needs beyond the index.
     """
-    cuts, choice = split_options(options)
-    inputs = each_input(photons)
-    source: Any = inputs[0] if len(inputs) == 1 else inputs
-    # An `Index` has a list of its trees, to which that of the other method is added.
-    held: list[Dataset] = [source] if isinstance(source, Dataset) else getattr(source, "_datasets", [])
-    inherited = dict(held[0].options) if held else {}
-    if "data_quality" in cuts and "spacecraft" in inherited:
-        cuts.setdefault("spacecraft", inherited["spacecraft"])
-    remembered = inherited | choice | {name: cuts[name] for name in cuts.keys() & {"spacecraft"}}
+    source, held, cuts, choice, remembered = _request(photons, options)
+    if isinstance(source, Dataset) and not source.columns:
+        # `detect` hands its cells on to `null`, with no new cuts.
+        return source
     containment = remembered.get("containment", DEFAULT_CONTAINMENT)
     is_kept = bool(held) and not (cuts or choice or isinstance(source, Dataset))
 
@@ -137,11 +142,63 @@ def open_index(
             selection = replace(source.selection, files=held[0].selection.files) if held else source.selection
             psf = prepare_psf(response, containment)
             tree = build_tree(psf, source.columns)
-            index = Dataset(selection, response, containment, psf, median_radius(tree), source.columns, tree)
+            radius = median_radius(psf, sample_of(source.columns))
+            index = Dataset(selection, response, containment, psf, radius, source.columns, tree)
             if is_kept:
                 held[1:] = [index]
         status(index.describe())
         return replace(index, options=remembered, notices=of_photons)
+
+
+def open_cells(photons: PhotonInput | Photons, options: Mapping[str, Any]) -> Dataset:
+    """A dataset of cells alone, which are filled as the photons are read."""
+    source, held, cuts, _, remembered = _request(photons, options)
+    if isinstance(source, Dataset) and not source.columns:
+        return source
+    containment = remembered.get("containment", DEFAULT_CONTAINMENT)
+    with running() as notices:
+        for text in held[0].notices if held else ():
+            notice(text)
+        if not (held or cuts) and is_saved_index(source):
+            open_saved(source).verify()
+        stream = PhotonStream(held[0].photons() if held else source, **cuts)
+        # The cells depend on the response and the energies, which only all the photons can settle.
+        cells = key = None
+        if (guess := stream.likely_selection()) is not None:
+            with unrecorded(), suppress(InputError):
+                response = choose_response(guess, remembered, "psf")
+                cells = Cells(prepare_psf(response, containment), energy_band(guess))
+                key = tree_key(response, containment), cells.band
+        selection = stream.read(None if cells is None else cells.add)
+        of_photons = tuple(notices)
+        selection = replace(selection, files=held[0].selection.files) if held else selection
+        response = choose_response(selection, remembered, "psf")
+        if cells is None or key != (tree_key(response, containment), energy_band(selection)):
+            cells = Cells(prepare_psf(response, containment), energy_band(selection))
+            stream.repeat(cells.add)
+        radius, merged = (
+            median_radius(cells.psf, stream.sample),
+            Merged(cells.points(selection.coverage), stream.sample, stream.count),
+        )
+        dataset = Dataset(selection, response, containment, cells.psf, radius, {}, {}, merged=merged)
+        status(dataset.describe())
+        return replace(dataset, options=remembered, notices=of_photons)
+
+
+def _request(
+    photons: PhotonInput | Photons, options: Mapping[str, Any]
+) -> tuple[Any, list[Dataset], dict[str, Any], dict[str, Any], dict[str, Any]]:
+    """The input, the datasets that it holds, the new cuts and choices of response, and all that is kept."""
+    cuts, choice = split_options(options)
+    inputs = each_input(photons)
+    source: Any = inputs[0] if len(inputs) == 1 else inputs
+    # An `Index` has a list of its trees, to which that of the other method is added.
+    held: list[Dataset] = [source] if isinstance(source, Dataset) else getattr(source, "_datasets", [])
+    inherited = dict(held[0].options) if held else {}
+    if "data_quality" in cuts and "spacecraft" in inherited:
+        cuts.setdefault("spacecraft", inherited["spacecraft"])
+    remembered = inherited | choice | {name: cuts[name] for name in cuts.keys() & {"spacecraft"}}
+    return source, held, cuts, choice, remembered
 
 
 def _is_front_back(

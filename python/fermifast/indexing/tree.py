@@ -46,7 +46,7 @@ def prepare_psf(response: Response, containment: float) -> _core.Psf:
 
 
 def build_tree(psf: _core.Psf, columns: Arrays) -> Arrays:
-    """Build the tree, and replace each of `columns` with a copy in tree order.
+    """Build the tree of photons or of cells' points, and replace each of `columns` with a copy in tree order.
 
     Going one column at a time keeps the peak of memory low, if the dict holds the only references.
     """
@@ -60,7 +60,6 @@ def build_tree(psf: _core.Psf, columns: Arrays) -> Arrays:
     return _core.encode(psf, columns, nodes, thread_count())
 
 
-def median_radius(tree: Arrays) -> float:
+def median_radius(psf: _core.Psf, photons: Arrays) -> float:
     """The median radius of the photons' circles, in degrees."""
-    sample = tree["radius"][:: len(tree["radius"]) // 200_000 + 1]
-    return float(np.degrees(2 * np.arcsin(np.median(sample) / 2)))
+    return float(np.degrees(2 * np.arcsin(np.median(_core.photon_radii(psf, photons)) / 2)))

@@ -6,6 +6,7 @@ significant void; a short exposure, a lone source and the Galactic plane fade aw
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,8 +38,20 @@ FITS: tuple[Fit, ...] = (
 PASS_ROWS = 1 << 18
 
 
-def infer_coverage(ra: np.ndarray, dec: np.ndarray, stated: Region) -> Region | None:
-    """The patch that the photons clearly fill, if it is smaller than the `stated` sky. Gives notice of it."""
+class Everything(NamedTuple):
+    """The photons behind a sample: their number, and a call that shows a visitor their RA and Dec in runs."""
+
+    size: int
+    show: Callable[[Callable[[np.ndarray, np.ndarray], None]], None]
+
+
+def infer_coverage(
+    ra: np.ndarray, dec: np.ndarray, stated: Region, everything: Everything | None = None
+) -> Region | None:
+    """The patch that the photons clearly fill, if it is smaller than the `stated` sky. Gives notice of it.
+
+    With `everything`, the directions are a sample of it.
+    """
     if len(ra) < MIN_PHOTONS:
         return None
     step = -(-len(ra) // SAMPLE_PHOTONS)
@@ -73,23 +86,29 @@ def infer_coverage(ra: np.ndarray, dec: np.ndarray, stated: Region) -> Region | 
         missing = min(missing, _missing_nearby(vectors, region, stated))
     if missing < MIN_GAIN + PARAMETER_COST * parameters:
         return None
-    if step > 1:
-        vectors, count = _outermost(ra, dec, region, 30 * depth / count, vectors), count * step
+    everything = everything or Everything(len(ra), lambda visit: visit(ra, dec))
+    is_whole = everything.size == len(vectors)
+    if not is_whole:
+        vectors = _outermost(everything, region, 30 * depth / count, vectors)
     # The true edge lies beyond the last photon by about one photon's fraction of the rim.
-    outline = fit(vectors, float(f"{depth / count:.1g}") if step == 1 else 0.0)
+    outline = fit(vectors, float(f"{depth / count:.1g}") if is_whole else 0.0)
     if outline is None or (region := stated.intersection(outline.region)) == stated:
         return None
     notice(f"the photons fill only {region}, which is taken as the covered sky; --coverage overrides this")
     return region
 
 
-def _outermost(ra: np.ndarray, dec: np.ndarray, region: Region, depth: float, sample: Floats) -> Floats:
+def _outermost(everything: Everything, region: Region, depth: float, sample: Floats) -> Floats:
     """The sample, with all photons near or beyond its outline, so that the fit is the fit to all."""
     found = [sample]
-    for start in range(0, len(ra), PASS_ROWS):
-        lon, lat = ra[start : start + PASS_ROWS], dec[start : start + PASS_ROWS]
-        outer = ~region.contains(lon, lat, margin=-depth)
-        found.append(lonlat_to_vector(lon[outer], lat[outer]))
+
+    def visit(ra: np.ndarray, dec: np.ndarray) -> None:
+        for start in range(0, len(ra), PASS_ROWS):
+            lon, lat = ra[start : start + PASS_ROWS], dec[start : start + PASS_ROWS]
+            outer = ~region.contains(lon, lat, margin=-depth)
+            found.append(lonlat_to_vector(lon[outer], lat[outer]))
+
+    everything.show(visit)
     return np.concatenate(found)
 
 

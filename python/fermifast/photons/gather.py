@@ -1,7 +1,8 @@
-"""Reading the inputs into one set of columns: in parallel, in order, and with no second copy."""
+"""Reading the inputs: in parallel, in order, and with no second copy."""
 
+from abc import ABC, abstractmethod
 from collections import Counter, deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -60,7 +61,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class _Job:
+class Job:
     """How to read one input.
 
     `proof` is how its rows are shown to be unique: by the rise of a column, by `HASH`, or None if no proof is
@@ -87,9 +88,10 @@ class _Job:
 
 
 @dataclass
-class _Piece:
+class Piece:
     """What a run of rows gave. `rise` holds the ends of the proof's column, if it does rise."""
 
+    first: int
     columns: dict[str, np.ndarray]
     size: int
     tally: Tally
@@ -98,12 +100,12 @@ class _Piece:
     shared: tuple[np.ndarray, np.ndarray] | None = None
 
 
-def _process(job: _Job, first: int, load: Loader) -> _Piece:
+def _process(job: Job, first: int, load: Loader) -> Piece:
     with np.errstate(all="ignore"):
         chunk = Chunk(job.source, load(job.columns), job.first_number + first)
         left = select_events(chunk, job.cuts, job.own_time)
         columns = {name: left.pick(chunk[name]) for name in job.names}
-        piece = _Piece(columns, left.size, Tally(chunk.size, left.dropped, count_unknown(columns)))
+        piece = Piece(first, columns, left.size, Tally(chunk.size, left.dropped, count_unknown(columns)))
         if not left.size:
             return piece
         time = left.pick(chunk["time"]) if "time" in job.source.columns else None
@@ -136,12 +138,12 @@ def _label(sources: list[PhotonSource]) -> str | None:
     return next((name for name in names if all(name in source.columns for source in sources)), None)
 
 
-def _in_order(pool: ThreadPoolExecutor | None, tasks: Iterable[Callable[[], _Piece]]) -> Iterator[_Piece]:
+def _in_order(pool: ThreadPoolExecutor | None, tasks: Iterable[Callable[[], Piece]]) -> Iterator[Piece]:
     """The tasks' results, with only a few in hand at a time."""
     if pool is None:
         yield from (task() for task in tasks)
         return
-    pending: deque[Future[_Piece]] = deque()
+    pending: deque[Future[Piece]] = deque()
     ahead = 2 * min(thread_count(), MAX_READERS)
     for task in tasks:
         pending.append(pool.submit(task))
@@ -151,23 +153,63 @@ def _in_order(pool: ThreadPoolExecutor | None, tasks: Iterable[Callable[[], _Pie
         yield pending.popleft().result()
 
 
-class _Store:
-    """Columns with room for every row. Memory that is never written to costs nothing, and is given back."""
+class Store(ABC):
+    """Where the photons go. Its `size` rows are numbered as they came, and it has room for `capacity`."""
 
-    def __init__(self, names: tuple[str, ...], rows: int, capacity: int, bytes_per_photon: int) -> None:
-        self.columns = {name: np.empty(min(rows, capacity), COLUMN_DTYPES[name]) for name in names}
+    size: int
+    capacity: int
+
+    @abstractmethod
+    def append(self, job: Job, piece: Piece) -> None:
+        """Take the next photons."""
+
+    def rewind(self, size: int, rows_read: int) -> None:
+        """Go back to an earlier size. The photons since then, from so many rows, will come again."""
+        self.size = size
+
+    @abstractmethod
+    def take(self, rows: np.ndarray, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        """The columns of some rows, which are given in rising order."""
+
+    @abstractmethod
+    def remove(self, rows: np.ndarray) -> None:
+        """Drop some rows, which are given in rising order."""
+
+
+class ColumnStore(Store):
+    """Columns with room for every row. Memory that is never written to costs nothing, and is given back.
+
+    `reserve` is the bytes per photon that must stay free for the work that follows.
+    """
+
+    def __init__(self, jobs: list[Job], reserve: int) -> None:
+        dtypes = {name: np.dtype(COLUMN_DTYPES[name]) for name in jobs[0].names}
+        self._bytes_per_photon = reserve + sum(dtype.itemsize for dtype in dtypes.values())
+        self._rows = sum(job.source.rows for job in jobs)
+        self.capacity = min(limits.available_memory() // self._bytes_per_photon, limits.MAX_PHOTONS)
+        if self._rows > self.capacity:
+            sample, expected = preview(jobs)
+            # A near thing is left for the reading itself to settle.
+            if expected > 1.1 * self.capacity:
+                raise limits.too_many(expected, self.capacity, self._bytes_per_photon, sample["energy"])
+        self.columns = {name: np.empty(min(self._rows, self.capacity), dtypes[name]) for name in dtypes}
         self.size = self.rows_read = 0
-        self._rows, self._capacity, self._bytes_per_photon = rows, capacity, bytes_per_photon
 
-    def append(self, piece: _Piece) -> None:
+    def rewind(self, size: int, rows_read: int) -> None:
+        self.size, self.rows_read = size, self.rows_read - rows_read
+
+    def take(self, rows: np.ndarray, names: tuple[str, ...]) -> dict[str, np.ndarray]:
+        return {name: self.columns[name][rows] for name in names}
+
+    def append(self, job: Job, piece: Piece) -> None:
         end = self.size + piece.size
         self.rows_read += piece.tally.rows
-        if end > self._capacity:
+        if end > self.capacity:
             energies = np.append(
                 self.columns["energy"][: self.size : 1 + self.size // 10**6], piece.columns["energy"]
             )
             expected = end * max(self._rows / self.rows_read, 1)
-            raise limits.too_many(expected, self._capacity, self._bytes_per_photon, energies)
+            raise limits.too_many(expected, self.capacity, self._bytes_per_photon, energies)
         for name, values in piece.columns.items():
             self.columns[name][self.size : end] = values
         self.size = end
@@ -197,22 +239,22 @@ class _Suspects:
 
 
 def _read_source(
-    job: _Job, store: _Store, suspects: _Suspects, pool: ThreadPoolExecutor | None, bar: Any
+    job: Job, store: Store, suspects: _Suspects, pool: ThreadPoolExecutor | None, bar: Any
 ) -> Tally | None:
     """Add an input's photons to the store; or add none and return None, if its proof of uniqueness fails."""
     start, tally, highest = store.size, Tally(), None
-    own_keys = np.empty(min(job.source.rows, len(store.columns["ra"])) if job.proof == HASH else 0, np.uint64)
+    own_keys = np.empty(min(job.source.rows, store.capacity) if job.proof == HASH else 0, np.uint64)
     keys, rows = [], []
     tasks = (partial(_process, job, *chunk) for chunk in job.source.chunks(0, job.source.rows))
     for piece in _in_order(pool, tasks):
         if piece.size and job.proof not in (None, HASH):
             if piece.rise is None or (highest is not None and piece.rise[0] <= highest):
-                store.size, store.rows_read = start, store.rows_read - tally.rows
+                store.rewind(start, tally.rows)
                 bar.update(-tally.rows)
                 return None
             highest = piece.rise[1]
         at = store.size
-        store.append(piece)
+        store.append(job, piece)
         if piece.own_keys is not None:
             own_keys[at - start : store.size - start] = piece.own_keys
         if piece.shared is not None:
@@ -221,7 +263,7 @@ def _read_source(
         tally.add(piece.tally)
         bar.update(piece.tally.rows)
     if job.proof == HASH:
-        suspects.repeats.append(find_repeats(own_keys[: store.size - start], store.columns, start))
+        suspects.repeats.append(find_repeats(own_keys[: store.size - start], store.take, start))
     suspects.keys += keys
     suspects.rows += rows
     if tally.dropped[NO_GOOD_TIME]:
@@ -229,49 +271,46 @@ def _read_source(
     return tally
 
 
-def _check_room(jobs: list[_Job], capacity: int, bytes_per_photon: int) -> None:
-    """Refuse a job that cannot fit, judging by rows sampled evenly through the inputs."""
+def preview(jobs: list[Job]) -> tuple[dict[str, np.ndarray], float]:
+    """The photons among rows sampled evenly through the inputs, and about how many all the rows hold."""
     ends = np.cumsum([job.source.rows for job in jobs])
-    if ends[-1] <= capacity:
-        return
-    pieces = []
+    pieces, starts = [], {}
     for row in ((np.arange(SAMPLES) + 0.5) * ends[-1] / SAMPLES).astype(int):
-        job = jobs[index := int(np.searchsorted(ends, row, "right"))]
-        first = 0 if job.source.is_sequential else int(row - ends[index] + job.source.rows)
-        chunks = job.source.chunks(first, min(first + SAMPLE_ROWS, job.source.rows))
-        pieces += [_process(job, *chunk) for chunk in chunks]
-    expected = ends[-1] * sum(piece.size for piece in pieces) / sum(piece.tally.rows for piece in pieces)
-    # A near thing is left for the reading itself to settle.
-    if expected > 1.1 * capacity:
-        energies = np.concatenate([piece.columns["energy"] for piece in pieces])
-        raise limits.too_many(expected, capacity, bytes_per_photon, energies)
+        index = int(np.searchsorted(ends, row, "right"))
+        source = jobs[index].source
+        if source.is_sequential:
+            starts[index] = starts.get(index, 0) + SAMPLE_ROWS
+        else:
+            pieces += _run_of(jobs[index], int(row - ends[index] + source.rows), SAMPLE_ROWS)
+    pieces += [piece for index, rows in starts.items() for piece in _run_of(jobs[index], 0, rows)]
+    columns = {name: np.concatenate([piece.columns[name] for piece in pieces]) for name in jobs[0].names}
+    return columns, float(ends[-1] * len(columns["ra"]) / sum(piece.tally.rows for piece in pieces))
 
 
-def gather(
-    cuts: Cuts, names: tuple[str, ...], first_numbers: dict[int, int], reserve: int
-) -> tuple[dict[str, np.ndarray], Tally]:
-    """The named columns of the photons that pass the cuts, each photon once.
+def _run_of(job: Job, first: int, rows: int) -> list[Piece]:
+    return [_process(job, *chunk) for chunk in job.source.chunks(first, min(first + rows, job.source.rows))]
 
-    Parameters
-    ----------
-    first_numbers
-        By the `id` of each input, the number of its first row. It is the identity too, if that is missing.
-    reserve
-        The bytes per photon that must stay free for the work that follows.
+
+def read_again(job: Job, firsts: Container[int]) -> Iterator[Piece]:
+    """The pieces of an input that begin at these rows."""
+    plain = replace(job, proof=None, shared=job.shared[:0])
+    return (_process(plain, *chunk) for chunk in job.source.chunks(0, job.source.rows) if chunk[0] in firsts)
+
+
+def plan(cuts: Cuts, names: tuple[str, ...], first_numbers: dict[int, int]) -> list[Job]:
+    """How to read the named columns of the photons that pass the cuts.
+
+    `first_numbers` holds, by the `id` of each input, the number of its first row. That is the identity too,
+    if the input has none.
     """
     shared = shared_time([time for _, time in cuts.parts], CLOCK_MARGIN_S)
     label = _label([source for source, _ in cuts.parts])
-    jobs = [_Job(one, time, first_numbers[id(one)], cuts, names, shared, label) for one, time in cuts.parts]
-    bytes_per_photon = reserve + sum(np.dtype(COLUMN_DTYPES[name]).itemsize for name in names)
-    capacity = min(limits.available_memory() // bytes_per_photon, limits.MAX_PHOTONS)
-    _check_room(jobs, capacity, bytes_per_photon)
-    total = sum(job.source.rows for job in jobs)
-    store, suspects, tally, starts = (
-        _Store(names, total, capacity, bytes_per_photon),
-        _Suspects(),
-        Tally(),
-        [],
-    )
+    return [Job(one, time, first_numbers[id(one)], cuts, names, shared, label) for one, time in cuts.parts]
+
+
+def gather(jobs: list[Job], store: Store) -> Tally:
+    """Put the photons in the store, each once."""
+    total, suspects, tally, starts = sum(job.source.rows for job in jobs), _Suspects(), Tally(), []
     threads = min(thread_count(), MAX_READERS)
     with ThreadPoolExecutor(threads) as pool, progress("Reading photons", total) as bar:
         for job in jobs:
@@ -285,10 +324,10 @@ def gather(
     if suspects.keys:
         keys, rows = np.concatenate(suspects.keys), np.concatenate(suspects.rows)
         suspects.keys, suspects.rows = [], []
-        suspects.repeats.append(find_repeats(keys, store.columns, rows, np.array(starts)))
+        suspects.repeats.append(find_repeats(keys, store.take, rows, np.array(starts)))
         del keys, rows
     repeats = np.sort(np.concatenate([np.empty(0, np.int64), *suspects.repeats]))
     repeats = repeats[np.diff(repeats, prepend=-1) > 0]
     store.remove(repeats)
     tally.dropped += Counter({REPEATED: len(repeats)})
-    return store.finish(), tally
+    return tally

@@ -12,6 +12,10 @@ from ..errors import InputError
 # The index numbers its photons with 32 bits.
 MAX_PHOTONS = 4_000_000_000
 INDEX_BYTES_PER_PHOTON = 21
+# A photon that another input may repeat has a key and a row, which are joined and sorted.
+KEY_BYTES_PER_PHOTON = 24
+# An occupied cell takes most while the cells become points.
+POINT_BYTES = 70
 CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # The files with a group's limit and its use, in versions 2 and 1 of Linux's control groups.
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes"))

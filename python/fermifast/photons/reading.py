@@ -2,8 +2,8 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -13,11 +13,12 @@ from ..io.photon_source import PhotonSource
 from ..io.saved_index import REQUIRED_COLUMNS
 from ..io.times import DAY_S
 from ..runtime import notice
+from ..sky.region import Region
 from . import event_selection, gti
 from .cuts import Cuts, decide_cuts, parse_options
 from .dataset import Photons, Selection
-from .footprint import SAMPLE_PHOTONS, infer_coverage
-from .gather import Tally, gather
+from .footprint import SAMPLE_PHOTONS, Everything, infer_coverage
+from .gather import ColumnStore, Job, Tally, gather, plan
 from .joining import some
 from .limits import INDEX_BYTES_PER_PHOTON
 from .quality import FLAGGED, UNRECORDED
@@ -70,6 +71,107 @@ def read_photons(
 
 def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Reading:
     """As `read_photons`, with the account kept."""
+    return open_inputs(photons, keep, **given).read(reserve)
+
+
+class Kept(NamedTuple):
+    """The number of photons that passed the cuts, and their extreme energies."""
+
+    size: int
+    lowest: float
+    highest: float
+
+    @classmethod
+    def of(cls, columns: dict[str, np.ndarray]) -> "Kept":
+        return cls(len(columns["energy"]), float(columns["energy"].min()), float(columns["energy"].max()))
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """Inputs whose headers have been read, and whose cuts are decided. Make them with `open_inputs`."""
+
+    sources: list[PhotonSource]
+    files: tuple[str, ...]
+    cuts: Cuts
+    is_coverage_given: bool
+    jobs: list[Job]
+
+    @property
+    def rows(self) -> int:
+        """Those of the inputs that are used."""
+        return sum(job.source.rows for job in self.jobs)
+
+    @property
+    def shared_fraction(self) -> float:
+        """About the fraction of the rows that lie in times which two inputs share."""
+        shared = sum(
+            job.source.rows
+            * gti.duration(gti.intersect(job.own_time, job.shared))
+            / gti.duration(job.own_time)
+            for job in self.jobs
+            if len(job.shared) and gti.duration(job.own_time) > 0
+        )
+        return shared / max(self.rows, 1)
+
+    def read(self, reserve: int) -> Reading:
+        """All the photons, in memory."""
+        store = ColumnStore(self.jobs, reserve)
+        tally, columns = gather(self.jobs, store), store.finish()
+        losses = self.report(tally, store.size)
+        coverage, origin = self.coverage(tally, columns)
+        selection = replace(self.selection(Kept.of(columns), tally, losses), coverage=coverage)
+        return Reading(Photons(selection, columns), self.sources, tally, origin)
+
+    def report(self, tally: Tally, size: int) -> list[str]:
+        """Give the notices of a finished reading, and return those on photons lost to the data's quality."""
+        if skipped := sum(source.rows for source in self.sources) - tally.rows:
+            tally.dropped["in files outside the chosen time or types"] = skipped
+            tally.rows += skipped
+        if not size:
+            raise _nothing_left(self.sources, self.cuts, tally)
+        quality = self.cuts.quality_filter
+        losses = [] if quality is None else quality.losses(tally.dropped, self.cuts.unrecorded_rows)
+        for text in losses:
+            notice(text)
+        _report(self.cuts, tally, size)
+        return losses
+
+    def coverage(
+        self, tally: Tally, columns: dict[str, np.ndarray], everything: Everything | None = None
+    ) -> tuple[Region, str]:
+        """The covered sky, and its origin. `columns` are the photons, or a sample of `everything`."""
+        stated, used = self.cuts.coverage, [job.source for job in self.jobs]
+        if self.is_coverage_given:
+            return stated, "--coverage"
+        if not any(source.is_settled for source in used):
+            patch = infer_coverage(*_witnesses(used, self.cuts, tally, columns), stated, everything)
+            if patch is not None:
+                return patch, "photons"
+        return stated, "default" if stated.is_all_sky else "header"
+
+    def selection(self, kept: Kept, tally: Tally, losses: Iterable[str] = ()) -> Selection:
+        """With the sky that the cuts state."""
+        cuts = self.cuts
+        return Selection(
+            cuts.pass_version,
+            cuts.event_class,
+            cuts.event_types,
+            *_energy_limits(cuts, kept),
+            cuts.zmax,
+            cuts.gti,
+            cuts.coverage,
+            has_psf_types=not tally.unknown["psf"],
+            files=self.files,
+            data_quality=cuts.data_quality,
+            phases=cuts.phases,
+            irf=cuts.irf,
+            time_reference=cuts.time_reference,
+            caveats=(*cuts.caveats, *losses),
+        )
+
+
+def open_inputs(photons: Any, keep: Iterable[str], **given: Any) -> Inputs:
+    """Read the headers and decide the cuts. The arguments are those of `read_photons`."""
     keep = set(keep)
     if unknown := keep - {*OPTIONAL_COLUMNS, *REQUIRED_COLUMNS, "row"}:
         raise ValueError(f"no such photon columns: {sorted(unknown)}")
@@ -78,49 +180,13 @@ def read(photons: Any, keep: Iterable[str], reserve: int, **given: Any) -> Readi
     cuts = decide_cuts(sources, options)
     for text in cuts.caveats:
         notice(text)
-    used = [source for source, _ in cuts.parts]
-    present = frozenset.intersection(*(source.columns for source in used)) | {"identity"}
+    present = frozenset.intersection(*(source.columns for source, _ in cuts.parts)) | {"identity"}
     if not any(source.is_settled for source in sources):
         present |= {"row"}
     names = (*REQUIRED_COLUMNS, *(name for name in (*OPTIONAL_COLUMNS, "row") if name in keep & present))
     firsts = np.cumsum([0, *(source.rows for source in sources)]).tolist()
-    columns, tally = gather(cuts, names, dict(zip(map(id, sources), firsts, strict=False)), reserve)
-    if skipped := firsts[-1] - tally.rows:
-        tally.dropped["in files outside the chosen time or types"] = skipped
-        tally.rows += skipped
-    size = len(columns["ra"])
-    if not size:
-        raise _nothing_left(sources, cuts, tally)
-    quality = cuts.quality_filter
-    losses = [] if quality is None else quality.losses(tally.dropped, cuts.unrecorded_rows)
-    for text in losses:
-        notice(text)
-    _report(cuts, tally, size)
-    coverage, origin = cuts.coverage, "default" if cuts.coverage.is_all_sky else "header"
-    if options.coverage is not None:
-        origin = "--coverage"
-    elif not any(source.is_settled for source in used):
-        patch = infer_coverage(*_witnesses(used, cuts, tally, columns), coverage)
-        coverage, origin = (coverage, origin) if patch is None else (patch, "photons")
-    emin, emax = _energy_limits(cuts, columns["energy"])
-    selection = Selection(
-        cuts.pass_version,
-        cuts.event_class,
-        cuts.event_types,
-        emin,
-        emax,
-        cuts.zmax,
-        cuts.gti,
-        coverage,
-        has_psf_types=not tally.unknown["psf"],
-        files=files,
-        data_quality=cuts.data_quality,
-        phases=cuts.phases,
-        irf=cuts.irf,
-        time_reference=cuts.time_reference,
-        caveats=(*cuts.caveats, *losses),
-    )
-    return Reading(Photons(selection, columns), sources, tally, origin)
+    jobs = plan(cuts, names, dict(zip(map(id, sources), firsts, strict=False)))
+    return Inputs(sources, files, cuts, options.coverage is not None, jobs)
 
 
 def _witnesses(
@@ -168,15 +234,15 @@ def _implied_limit(lowest: float, count: int, assumed: float) -> float | None:
     return math.floor(lowest / step) * step
 
 
-def _energy_limits(cuts: Cuts, energy: np.ndarray) -> tuple[float, float]:
+def _energy_limits(cuts: Cuts, kept: Kept) -> tuple[float, float]:
     """The cuts' limits, with the photons' own in place of any that no input states."""
     emin, emax = cuts.emin, cuts.emax
     is_stated = any(source.cuts.emin for source, _ in cuts.parts)
-    if not is_stated and (limit := _implied_limit(float(energy.min()), len(energy), emin)):
+    if not is_stated and (limit := _implied_limit(kept.lowest, kept.size, emin)):
         notice(f"no energy range is stated, and the photons begin at {limit:g} MeV: taking that as the limit")
         emin = limit
     if math.isinf(emax):
-        emax = float(energy.max())
+        emax = kept.highest
         if emax <= emin:
             emax = 2 * emin
     return emin, emax

@@ -5,6 +5,8 @@ Within an input the time decides. Between inputs the identity does, since a copy
 or rounded. Identity alone will not do: simulations restart their event numbers, or leave them all zero.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from .event_selection import Chunk, Selected
@@ -40,14 +42,16 @@ def is_rising(values: np.ndarray, energy: np.ndarray) -> bool:
 
 def find_repeats(
     keys: np.ndarray,
-    columns: dict[str, np.ndarray],
+    take: Callable[[np.ndarray, tuple[str, ...]], dict[str, np.ndarray]],
     rows: np.ndarray | int,
     starts: np.ndarray | None = None,
 ) -> np.ndarray:
-    """The rows of `columns` that repeat an earlier one.
+    """The rows that repeat an earlier one.
 
     Parameters
     ----------
+    take
+        Gives the named columns of rows in rising order.
     rows
         The row of each key, or the first of consecutive rows.
     starts
@@ -74,9 +78,13 @@ def find_repeats(
     first = np.minimum.reduceat(at, np.flatnonzero(opens))[np.cumsum(opens) - 1]
     later = at != first
     at, first = at[later], first[later]
-    same = np.ones(len(at), bool)
     if starts is not None:
-        same = np.searchsorted(starts, at, "right") != np.searchsorted(starts, first, "right")
-    for name in _CONTENT:
-        same &= columns[name][at] == columns[name][first]
+        apart = np.searchsorted(starts, at, "right") != np.searchsorted(starts, first, "right")
+        at, first = at[apart], first[apart]
+    if not len(at):
+        return np.empty(0, np.int64)
+    wanted, places = np.unique(np.concatenate([at, first]), return_inverse=True)
+    same = np.ones(len(at), bool)
+    for values in take(wanted, _CONTENT).values():
+        same &= values[places[: len(at)]] == values[places[len(at) :]]
     return at[same]

@@ -10,8 +10,8 @@ from ..datasets.dataset import Dataset
 from ..datasets.field import Field
 from ..datasets.starting import saved_fit
 from ..errors import InputError
-from ..indexing.tree import Arrays, Sky, build_tree
-from ..runtime import reporting, thread_count
+from ..indexing.tree import Arrays, Sky
+from ..runtime import reporting, thread_count, unrecorded
 from ..sky.frames import Floats
 from .flat import SkyMap
 from .folding import Folding
@@ -27,8 +27,7 @@ LOWEST_MIN_TS = 9.0
 DEFAULT_NSIDE = 1024
 # Bins to one band of the reported spectrum.
 BAND_BINS = 4
-# Fewer photons are quick enough to fit one by one.
-MERGE_FROM = 300_000
+ON_CELLS = "on_cells"
 # Up to this many targets, a quick fit searches for their faint neighbours too.
 MOST_RESCANNED = 200
 
@@ -49,20 +48,27 @@ def fit_sky(
     Parameters
     ----------
     merge
-        Crowds of wide photons may become weighted points, whose rows are not the dataset's.
+        Leave the model on the cells' weighted points, where it is always fitted. Otherwise it is then carried
+        over to the dataset's own photons.
     quick
         Leave out the blind search for faint sources away from the targets, which takes most of the time.
     """
-    fit = Fit.empty(dataset.around_targets(), merge)
-    if dataset.start_origin == "model":
-        if not fit.is_fitted:
-            fit.fit_known()
+    dataset = dataset.around_targets()
+    with unrecorded():
+        is_saved = saved_fit(dataset) is not None
+    if is_saved and not merge and (fit := Fit.empty(dataset)).is_fitted:
         return fit
-    if quick:
+    fit = Fit.empty(dataset, merge=True)
+    if fit.is_fitted:
+        return fit
+    if dataset.start_origin == "model":
+        fit.fit_known()
+    elif quick:
         assert dataset.targets is not None
         fit.search_at(*dataset.targets.places, min_ts, nside)
-        return fit
-    return replace(fit, rounds=fit.search(min_ts, nside, extra_rounds))
+    else:
+        fit = replace(fit, rounds=fit.search(min_ts, nside, extra_rounds))
+    return fit if merge else fit.on_photons()
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +114,7 @@ class Fit:
         """
         folding, field, threads = Folding.of(dataset), dataset.field, thread_count()
         saved = saved_fit(dataset)
-        sky, energy = (merge and _merged(dataset, folding.edges)) or (dataset.sky(), dataset.column("energy"))
+        sky, energy = dataset.points() if merge else (dataset.sky(), dataset.column("energy"))
         model = _core.Model(
             sky, [energy], folding, folding.exposure_shape(), field.coverage, field.edges, threads
         )
@@ -159,10 +165,17 @@ class Fit:
 
     @classmethod
     def restored(cls, dataset: Dataset, state: Arrays) -> "Fit":
-        """The fit whose `state` this is."""
-        fit = cls.empty(dataset, refits=True)
+        """The fit whose `state` this is: on cells if that has the entry `ON_CELLS`, and else on photons."""
+        fit = cls.empty(dataset, merge=ON_CELLS in state, refits=True)
         _core.restore_model(fit.model, fit.sky, state["background"], state["sources"], thread_count())
         return replace(fit, saved=state)
+
+    def on_photons(self) -> "Fit":
+        """The same background and sources, at each of the dataset's own photons."""
+        sky, state, threads = self.dataset.sky(), self.state(), thread_count()
+        model = _core.blank_model(self.model, sky, [self.dataset.column("energy")], True, threads)
+        _core.restore_model(model, sky, state["background"], state["sources"], threads)
+        return replace(self, sky=sky, model=model)
 
     def state(self) -> Arrays:
         """The background and the sources, as arrays for a checkpoint or another process."""
@@ -295,15 +308,3 @@ class Fit:
     def draw_background(self, seed: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """RA, Dec and channel of the photons of one sky that has this background and no sources."""
         return _core.draw_background(self.model, seed, thread_count())
-
-
-def _merged(dataset: Dataset, edges: Floats) -> tuple[Sky, np.ndarray] | None:
-    """The sky of merged photons and its energies, unless the photons are few."""
-    if len(dataset) < MERGE_FROM:
-        return None
-    photons = {name: dataset.column(name) for name in ("ra", "dec", "energy", "theta", "event_type")}
-    band = edges[0], edges[-1], len(edges) - 1
-    with reporting("merging") as report:
-        points = _core.merge_photons(dataset.psf, dataset.tree, photons, band, thread_count(), report)
-    tree = build_tree(dataset.psf, points)
-    return Sky(dataset.psf, (tree,), counts=points["count"]), points["energy"]

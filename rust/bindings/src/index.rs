@@ -1,7 +1,7 @@
 //! Building the photon index, and viewing its arrays.
 
 use fermifast_core::coverage::{Cap, Region};
-use fermifast_core::index::{self, Ball, Columns, Node, Photons, Sky, Tree};
+use fermifast_core::index::{self, Ball, Columns, Node, Photons, Placed, Sky, Tree};
 use fermifast_core::psf;
 use fermifast_core::sphere::degrees_to_chord;
 use numpy::{PyArrayMethods, PyReadonlyArray2, PyReadonlyArray4, PyReadwriteArray1};
@@ -63,6 +63,37 @@ impl PhotonArrays<'_> {
 
 #[derive(FromPyObject)]
 #[pyo3(from_item_all)]
+pub struct PointArrays<'py> {
+    ra: In<'py, f32>,
+    dec: In<'py, f32>,
+    cell: In<'py, u16>,
+    radius: In<'py, f32>,
+}
+
+impl PointArrays<'_> {
+    fn view(&self) -> PyResult<Placed<'_>> {
+        let (cell, radius) = (slice(&self.cell)?.into(), slice(&self.radius)?.into());
+        Ok(Placed { ra: slice(&self.ra)?, dec: slice(&self.dec)?, cell, radius })
+    }
+}
+
+/// Photons, or the points of their cells.
+#[derive(FromPyObject)]
+pub enum RowArrays<'py> {
+    Photons(PhotonArrays<'py>),
+    Points(PointArrays<'py>),
+}
+
+/// The tree's builders take either kind of rows.
+fn either<'a>(rows: &'a RowArrays) -> PyResult<Box<dyn index::Rows + Send + 'a>> {
+    Ok(match rows {
+        RowArrays::Photons(photons) => Box::new(photons.view()?),
+        RowArrays::Points(points) => Box::new(points.view()?),
+    })
+}
+
+#[derive(FromPyObject)]
+#[pyo3(from_item_all)]
 pub struct TreeArrays<'py> {
     nodes: In<'py, u32>,
     points: PyReadonlyArray2<'py, i16>,
@@ -119,12 +150,12 @@ fn node_words(nodes: &[Node]) -> Vec<u32> {
 #[pyfunction]
 pub fn arrange<'py>(
     psf: &Bound<'py, Psf>,
-    photons: PhotonArrays,
+    photons: RowArrays,
     threads: usize,
     progress: Progress,
 ) -> PyResult<(Out<'py, u32>, Out<'py, u32>)> {
-    let (py, psf, photons) = (psf.py(), &psf.get().0, photons.view()?);
-    let (order, nodes) = run(py, threads, progress, |task| index::arrange(psf, &photons, task))?;
+    let (py, psf, photons) = (psf.py(), &psf.get().0, either(&photons)?);
+    let (order, nodes) = run(py, threads, progress, |task| index::arrange(psf, &*photons, task))?;
     Ok((column(py, order), column(py, node_words(&nodes))))
 }
 
@@ -159,13 +190,13 @@ pub fn take(
 #[pyfunction]
 pub fn encode<'py>(
     psf: &Bound<'py, Psf>,
-    photons: PhotonArrays,
+    photons: RowArrays,
     nodes: In<u32>,
     threads: usize,
 ) -> PyResult<Bound<'py, pyo3::types::PyDict>> {
-    let (py, psf, photons, nodes) = (psf.py(), &psf.get().0, photons.view()?, records(&nodes)?.to_vec());
+    let (py, psf, photons, nodes) = (psf.py(), &psf.get().0, either(&photons)?, records(&nodes)?.to_vec());
     let Columns { nodes, points, fine, radius, cell } =
-        run(py, threads, None, |_| Columns::new(psf, &photons, nodes))?;
+        run(py, threads, None, |_| Columns::new(psf, &*photons, nodes))?;
     let (arrays, count) = (pyo3::types::PyDict::new(py), radius.len());
     arrays.set_item("nodes", column(py, node_words(&nodes)))?;
     arrays.set_item("points", shaped(py, points, &[4, count])?)?;

@@ -1,7 +1,7 @@
 //! Channels of measured energy and event type, and how a spectrum and the exposure fill them.
 
 use crate::error::{Result, require};
-use crate::healpix::{pixel_size, vector_to_pixel};
+use crate::healpix::vector_to_pixel;
 use crate::psf::Psf;
 use crate::psf::batch::Batch;
 use crate::simd::math::ln;
@@ -10,10 +10,9 @@ use crate::source::spectrum::SPECTRAL;
 use crate::source::{Parameters, Spectrum};
 use crate::sphere::Vector;
 
-/// A channel's radius spans at least this many of the cells in which its photons may be merged.
-const CELLS_PER_RADIUS: f64 = 6.0;
-/// A cell's number and a row's share one word.
-const DEEPEST_CELL: u32 = 14;
+/// The side of the cells in which a channel's photons merge, over the radius that holds half of its PSF.
+/// What cells change in a fit grows as its square. `benches/cells.py` measures that.
+const CELL_SIDE: f64 = 0.35;
 /// A bin's rate is held above this fraction of the highest, which keeps subnormal numbers out of the kernels.
 const LEAST_RATE: f64 = 1e-12;
 /// 1/√12: the nodes of Gauss's two-point rule, in widths of a bin from its centre.
@@ -47,7 +46,8 @@ pub struct Channels {
     pub psf_scale: Vec<f32>,
     /// The relative error of the PSF's width.
     pub psf_error: f64,
-    /// How far the photons of a merged point scatter, by channel.
+    /// By channel, the side of a cell in radians, and the variance of its photons along one side.
+    pub cell_size: Vec<f64>,
     pub cell_variance: Vec<f32>,
 }
 
@@ -66,11 +66,6 @@ pub struct Folding<'a> {
 pub struct Rate {
     pub value: f64,
     pub slopes: [f64; SPECTRAL],
-}
-
-/// The depth of the HEALPix cells in which a channel of this typical radius may be merged.
-pub fn cell_depth(radius: f64) -> u32 {
-    (0..DEEPEST_CELL).find(|&depth| pixel_size(depth) <= radius / CELLS_PER_RADIUS).unwrap_or(DEEPEST_CELL)
 }
 
 impl Channels {
@@ -96,6 +91,8 @@ impl Channels {
         let typical: Vec<_> =
             (0..count).map(|channel| psf.typical(centre(channel / kinds), channel % kinds)).collect();
         let x: Vec<f64> = (0..bins).map(|bin| (centre(bin) / pivot).ln()).collect();
+        let cell_size: Vec<f64> =
+            typical.iter().map(|&(cell, radius)| CELL_SIDE * f64::from(psf.halves[cell]) * radius).collect();
         let mut channels = Self {
             bins,
             kinds,
@@ -111,10 +108,8 @@ impl Channels {
             batches: vec![],
             psf_scale: vec![1.0; bins],
             psf_error: 0.05,
-            cell_variance: typical
-                .iter()
-                .map(|one| (pixel_size(cell_depth(one.1)).powi(2) / 12.0) as f32)
-                .collect(),
+            cell_variance: cell_size.iter().map(|size| (size * size / 12.0) as f32).collect(),
+            cell_size,
             typical,
         };
         channels.batches = typical_batches(psf, &channels);

@@ -2,7 +2,7 @@
 
 use rayon::prelude::*;
 
-use super::encode::{CHUNK, Photons, encode};
+use super::encode::{CHUNK, Rows, encode};
 use super::{Node, UNIT};
 use crate::error::Result;
 use crate::psf::Psf;
@@ -27,10 +27,10 @@ struct Item {
 }
 
 /// The rows in tree order, and the nodes without their boxes.
-pub fn arrange(psf: &Psf, photons: &Photons, task: &Task) -> Result<(Vec<u32>, Vec<Node>)> {
-    let mut items: Vec<Item> = bytemuck::zeroed_vec(photons.checked_len()?);
+pub fn arrange(psf: &Psf, photons: &(impl Rows + ?Sized), task: &Task) -> Result<(Vec<u32>, Vec<Node>)> {
+    let mut items: Vec<Item> = bytemuck::zeroed_vec(photons.check(psf)?);
     items.par_chunks_mut(CHUNK).enumerate().for_each(|(chunk, items)| {
-        let encoded = encode(psf, photons, chunk);
+        let encoded = encode(&photons.chunk(psf, chunk));
         for (k, item) in items.iter_mut().enumerate() {
             let (batch, lane) = (&encoded[k / WIDTH], k % WIDTH);
             let [x, y, z] = [0, 1, 2].map(|axis| batch.point[axis][lane]);

@@ -1,5 +1,8 @@
 //! From photons to the tree's columns.
 
+use std::borrow::Cow;
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::{FINE_STEPS, Node, Tree, UNIT};
@@ -30,6 +33,89 @@ impl Photons<'_> {
         require(u32::try_from(n).is_ok(), "an index holds at most 4,294,967,295 photons")?;
         Ok(n)
     }
+
+    pub fn rows(&self, rows: Range<usize>) -> Self {
+        let [ra, dec, energy, theta] =
+            [self.ra, self.dec, self.energy, self.theta].map(|all| &all[rows.clone()]);
+        Self { ra, dec, energy, theta, event_type: &self.event_type[rows] }
+    }
+}
+
+/// Directions in degrees whose PSFs are settled: each one's cell of the table, and its containment radius.
+pub struct Placed<'a> {
+    pub ra: &'a [f32],
+    pub dec: &'a [f32],
+    pub cell: Cow<'a, [u16]>,
+    pub radius: Cow<'a, [f32]>,
+}
+
+/// What a tree can be built of.
+pub trait Rows: Sync {
+    /// The number of rows, if all is in order.
+    fn check(&self, psf: &Psf) -> Result<usize>;
+    /// The rows of one chunk.
+    fn chunk(&self, psf: &Psf, number: usize) -> Placed<'_>;
+    fn is_back(&self, row: usize) -> bool;
+}
+
+fn chunk_rows(number: usize, len: usize) -> Range<usize> {
+    number * CHUNK..len.min((number + 1) * CHUNK)
+}
+
+impl Rows for Photons<'_> {
+    fn check(&self, _: &Psf) -> Result<usize> {
+        self.checked_len()
+    }
+
+    fn chunk(&self, psf: &Psf, number: usize) -> Placed<'_> {
+        let photons = self.rows(chunk_rows(number, self.ra.len()));
+        let (cell, radius) = assign(psf, &photons);
+        Placed { ra: photons.ra, dec: photons.dec, cell: cell.into(), radius: radius.into() }
+    }
+
+    fn is_back(&self, row: usize) -> bool {
+        self.event_type[row] & BACK != 0
+    }
+}
+
+impl Rows for Placed<'_> {
+    fn check(&self, psf: &Psf) -> Result<usize> {
+        let n = self.ra.len();
+        require(
+            [self.dec.len(), self.cell.len(), self.radius.len()] == [n; 3],
+            "the points' columns differ in length",
+        )?;
+        require(u32::try_from(n).is_ok(), "an index holds at most 4,294,967,295 points")?;
+        let last = self.cell.iter().copied().max().map_or(0, usize::from);
+        require(last < psf.cells.len(), "the points are for another PSF").map(|()| n)
+    }
+
+    fn chunk(&self, _: &Psf, number: usize) -> Placed<'_> {
+        let rows = chunk_rows(number, self.ra.len());
+        let (cell, radius) = (self.cell[rows.clone()].into(), self.radius[rows.clone()].into());
+        Placed { ra: &self.ra[rows.clone()], dec: &self.dec[rows], cell, radius }
+    }
+
+    fn is_back(&self, _: usize) -> bool {
+        false
+    }
+}
+
+vectorised! {
+    /// Each photon's cell of the PSF's table, and its containment radius.
+    pub fn assign<V>(psf: &Psf, photons: &Photons) -> (Vec<u16>, Vec<f32>) {
+        let n = photons.energy.len();
+        let (mut cells, mut radii) = (Vec::with_capacity(n + WIDTH), Vec::with_capacity(n + WIDTH));
+        for start in (0..n).step_by(WIDTH) {
+            let (energy, theta) = (V::load(&window(photons.energy, start)), V::load(&window(photons.theta, start)));
+            let (cell, radius) = psf.assign(energy, theta, &window(photons.event_type, start));
+            cells.extend_from_slice(&cell);
+            radii.extend_from_slice(&radius.block().0);
+        }
+        cells.truncate(n);
+        radii.truncate(n);
+        (cells, radii)
+    }
 }
 
 /// Sixteen photons, encoded.
@@ -48,9 +134,9 @@ fn integers<V: Lanes>(whole: V) -> [u32; WIDTH] {
 
 vectorised! {
     /// The photons of one chunk.
-    pub(super) fn encode<V>(psf: &Psf, photons: &Photons, chunk: usize) -> Vec<Encoded> {
+    pub(super) fn encode<V>(photons: &Placed) -> Vec<Encoded> {
         let mut out = Vec::with_capacity(CHUNK / WIDTH);
-        for start in (chunk * CHUNK..photons.ra.len().min((chunk + 1) * CHUNK)).step_by(WIDTH) {
+        for start in (0..photons.ra.len()).step_by(WIDTH) {
             let (sin_ra, cos_ra) = sin_cos(V::load(&window(photons.ra, start)));
             let (sin_dec, cos_dec) = sin_cos(V::load(&window(photons.dec, start)));
             let (mut point, mut fine) = ([[0; WIDTH]; 3], [[0; WIDTH]; 3]);
@@ -61,9 +147,7 @@ vectorised! {
                     (point[k][lane], fine[k][lane]) = (coarse[lane] as i16, rest[lane] as i8);
                 }
             }
-            let (energy, theta) = (V::load(&window(photons.energy, start)), V::load(&window(photons.theta, start)));
-            let (cell, radius) = psf.assign(energy, theta, &window(photons.event_type, start));
-            out.push(Encoded { point, fine, radius: radius.block(), cell });
+            out.push(Encoded { point, fine, radius: Block(window(&photons.radius, start)), cell: window(&photons.cell, start) });
         }
         out
     }
@@ -71,10 +155,10 @@ vectorised! {
 
 /// The fourth coordinate. Its size is rounded down, so that the ball never loses a photon.
 #[inline(always)]
-pub(super) fn fourth(radius: f32, widest: f32, event_type: u16) -> i16 {
+pub(super) fn fourth(radius: f32, widest: f32, is_back: bool) -> i16 {
     let fraction = radius / widest;
     let w = (((1.0 - fraction) * (1.0 + fraction)).max(0.0).sqrt() * (UNIT - 1.0)) as i16;
-    if event_type & BACK == 0 { w } else { -w }
+    if is_back { -w } else { w }
 }
 
 /// The arrays behind a [`Tree`].
@@ -88,8 +172,8 @@ pub struct Columns {
 
 impl Columns {
     /// From photons in the order, and with the nodes, that [`super::arrange`] gave.
-    pub fn new(psf: &Psf, photons: &Photons, nodes: Vec<Node>) -> Result<Self> {
-        let n = photons.checked_len()?;
+    pub fn new(psf: &Psf, photons: &(impl Rows + ?Sized), nodes: Vec<Node>) -> Result<Self> {
+        let n = photons.check(psf)?;
         require(nodes.first().is_some_and(|root| root.end as usize == n), "the nodes are for other photons")?;
         let mut out = Self {
             nodes,
@@ -107,7 +191,7 @@ impl Columns {
             .into_par_iter()
             .enumerate()
             .for_each(|(chunk, (points, fine, (radius, cell)))| {
-                let encoded = encode(psf, photons, chunk);
+                let encoded = encode(&photons.chunk(psf, chunk));
                 for (k, (points, fine)) in points.into_iter().zip(fine).enumerate() {
                     unpack(points, encoded.iter().map(|batch| &batch.point[k]));
                     unpack(fine, encoded.iter().map(|batch| &batch.fine[k]));
@@ -117,10 +201,8 @@ impl Columns {
             });
         bound(&mut out.nodes, std::array::from_fn(|k| &directions[k * n..][..n]), &out.radius);
         let widest = out.nodes[0].widest;
-        (w, &out.radius, photons.event_type)
-            .into_par_iter()
-            .with_min_len(CHUNK)
-            .for_each(|(w, &radius, &event_type)| *w = fourth(radius, widest, event_type));
+        let rows = (w, &out.radius).into_par_iter().enumerate().with_min_len(CHUNK);
+        rows.for_each(|(row, (w, &radius))| *w = fourth(radius, widest, photons.is_back(row)));
         Ok(out)
     }
 

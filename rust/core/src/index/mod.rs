@@ -16,7 +16,7 @@ mod encode;
 mod gather;
 
 pub use arrange::{arrange, take};
-pub use encode::{Columns, Photons};
+pub use encode::{Columns, Photons, Placed, Rows, assign};
 pub use gather::{Ball, Near, Walk};
 
 /// The length of a unit vector in the tree's coordinates.

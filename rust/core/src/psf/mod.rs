@@ -50,6 +50,8 @@ pub struct Psf {
     pub polynomials: Vec<Polynomials>,
     /// By cell, the fraction of R beyond which the density is under twice its mean within the circle.
     pub cores: Vec<f32>,
+    /// By cell, the fraction of R that holds half of the PSF.
+    pub halves: Vec<f32>,
     pub containment: f64,
     energy_edges: Vec<f32>,
     /// In degrees, falling as cos θ rises.
@@ -93,6 +95,7 @@ impl Psf {
                 .par_iter()
                 .map(|cell| cell.shape.falls_to(2.0 * cell.contained).sqrt() as f32)
                 .collect(),
+            halves: cells.par_iter().map(|cell| cell.shape.enclosing(0.5, 1.0).sqrt() as f32).collect(),
             cells,
             containment,
             energy_edges: table.energy_edges.iter().map(|&edge| edge as f32).collect(),
