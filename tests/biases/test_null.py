@@ -13,7 +13,7 @@ from fermifast.sky.frames import separation
 def test_a_null_sky_has_the_glow_without_the_sources(sky, index):
     photons = index._dataset
     fit = deep.fit_sky(photons)
-    drawn = draw_sky(np.random.default_rng(0), fit, observe(photons))
+    (drawn,) = draw_sky(np.random.default_rng(0), fit, observe(photons))
     glow = sky.photons[sky.photons["MC_SRC_ID"] < 0]
     assert len(drawn["ra"]) == pytest.approx(len(glow), rel=0.08)
     distance = separation(drawn["ra"], drawn["dec"], 150, 30)

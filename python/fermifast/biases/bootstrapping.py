@@ -1,6 +1,7 @@
 """`bootstrap`: repeat the search on resamples of the photons."""
 
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from typing import Unpack
@@ -10,6 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from .. import _core
+from ..datasets.dataset import Dataset
 from ..datasets.field import check_nside
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
@@ -17,6 +19,7 @@ from ..errors import InputError, check_range
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
 from ..io.inputs import PhotonInput, RegionInput
+from ..io.saved_index import REQUIRED_COLUMNS
 from ..runtime import notice, running, thread_count
 from ..search.columns import column, flag_text, name_rows
 from ..search.methods import threshold
@@ -25,7 +28,7 @@ from ..sky.frames import Floats, icrs_to_galactic, lonlat_to_vector, separation,
 from ..sky.neighbours import floats
 from ..tasks.running import MAX_SEED, runner
 from ..tasks.worker import generator
-from .searching import Repeat, counterparts, match_radius, pick, search_meta
+from .searching import RUN_PHOTONS, Repeat, counterparts, match_radius, pick, search_meta
 
 MAX_RESAMPLES = 100_000
 DEFAULT_MIN_FRACTION = 0.2
@@ -68,6 +71,15 @@ def resample(rng: np.random.Generator, size: int) -> np.ndarray:
     return np.concatenate([part.astype(np.uint8) for part in parts])
 
 
+def _repeated(dataset: Dataset, weights: np.ndarray) -> Iterator[Arrays]:
+    """Each photon as often as its weight says, in runs."""
+    columns = {name: dataset.column(name) for name in REQUIRED_COLUMNS}
+    for start in range(0, len(weights), RUN_PHOTONS):
+        run = weights[start : start + RUN_PHOTONS]
+        rows = np.repeat(np.arange(start, start + len(run)), run)
+        yield {name: values[rows] for name, values in columns.items()}
+
+
 @dataclass(frozen=True)
 class Resamples:
     """The job of `bootstrap`. `real` is the catalogue."""
@@ -81,8 +93,10 @@ class Resamples:
 
     def run(self, search: Repeat, number: int) -> Arrays:
         dataset, real = search.dataset, self.real
-        sky = replace(dataset.sky(), weights=resample(generator(self.seed, number), len(dataset)))
-        rows, fit = search.anew(sky, dataset.column("energy"))
+        weights = resample(generator(self.seed, number), len(dataset))
+        sky = replace(dataset.sky(), weights=weights)
+        is_flat = search.method == "flat"
+        rows, fit = (search.scanned(sky), None) if is_flat else search.anew(_repeated(dataset, weights))
         row = counterparts(real["ra"], real["dec"], rows, match_radius(real["r95"]))
         result = {name: pick(rows[name], row) for name in ("ra", "dec", "ts")}
         # Leaving out the resamples that miss a source would narrow the spread of its TS.

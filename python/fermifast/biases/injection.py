@@ -214,7 +214,7 @@ def inject(
         field, meta = dataset.field, search_meta(dataset, method, min_ts, nside) | settings
         if flaring is not None:
             flaring.check(dataset)
-        search = Repeat.begin(tasks, dataset, meta)
+        search = Repeat.begin(tasks, dataset, meta, needs_times=flaring is not None)
         population = replace(population, grid=grid or placing.default_grid(field))
         job, observation = _set_up(tasks, search, population, flaring, int(seed))
         per_round = placing.sources_per_round(field, population.grid)

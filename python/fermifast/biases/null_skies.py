@@ -1,7 +1,9 @@
 """`null`: search skies that have the real photons' background and no sources."""
 
+from collections.abc import Iterator
 from concurrent.futures import Executor
 from dataclasses import dataclass
+from itertools import chain
 from typing import Unpack
 
 import astropy.units as u
@@ -25,7 +27,7 @@ from ..tasks.running import MAX_SEED, runner
 from ..tasks.worker import generator
 from . import false_alarms
 from .observation import Observation, cell_of, observe
-from .searching import Repeat, search_meta
+from .searching import RUN_PHOTONS, Repeat, search_meta
 
 DEFAULT_SKIES, MAX_SKIES = 20, 100_000
 DEFAULT_MIN_TS = 16.0
@@ -62,17 +64,38 @@ class Skies:
     def run(self, observation: Observation, number: int) -> Arrays:
         search = self.search
         assert search.fit is not None
-        photons = draw_sky(generator(self.seed, number), search.fit, observation)
-        if not len(photons["ra"]):
+        runs = draw_sky(generator(self.seed, number), search.fit, observation)
+        if (first := next(runs, None)) is None:
             return {}
-        sky = Sky(search.dataset.psf, (build_tree(search.dataset.psf, photons),))
-        rows, _ = search.anew(sky, photons["energy"], with_known=False)
+        if search.method == "deep":
+            rows, _ = search.anew(chain([first], runs), with_known=False)
+        else:
+            photons = _joined([first, *runs])
+            rows = search.scanned(Sky(search.dataset.psf, (build_tree(search.dataset.psf, photons),)))
         return {name: np.array(rows[name]) for name in PEAK_COLUMNS if name in rows.colnames}
 
 
-def draw_sky(rng: np.random.Generator, fit: deep.Fit, observation: Observation) -> Arrays:
-    """Photons from the fitted background. It is what the LAT saw, so the PSF blurs it no further."""
-    ra, dec, channel = fit.draw_background(int(rng.integers(MAX_SEED)))
+def _joined(runs: list[Arrays]) -> Arrays:
+    """One set of columns, which the runs give up one by one."""
+    return {name: np.concatenate([run.pop(name) for run in runs]) for name in list(runs[0])}
+
+
+def draw_sky(rng: np.random.Generator, fit: deep.Fit, observation: Observation) -> Iterator[Arrays]:
+    """Runs of photons from the fitted background. It is what the LAT saw, so the PSF blurs it no further."""
+    drawn = fit.draw_background(int(rng.integers(MAX_SEED)))
+    for start in range(0, len(drawn[0]), RUN_PHOTONS):
+        yield _observed(rng, fit, observation, *(values[start : start + RUN_PHOTONS] for values in drawn))
+
+
+def _observed(
+    rng: np.random.Generator,
+    fit: deep.Fit,
+    observation: Observation,
+    ra: np.ndarray,
+    dec: np.ndarray,
+    channel: np.ndarray,
+) -> Arrays:
+    """Photons of these directions and channels, with energies and angles."""
     bits = np.array([*fit.dataset.response.type_bits, 0], np.uint16)
     energy_bin, kind = np.divmod(channel, len(bits))
     fall = np.float32((fit.edges[1] / fit.edges[0]) ** (1 - INDEX_IN_BIN))

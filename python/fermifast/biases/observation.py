@@ -15,8 +15,6 @@ from ..sky.frames import Floats
 
 # 15° cells: the time that the LAT spends at each angle changes little across one.
 CELL_NSIDE = 4
-# Enough photons to measure each cell's angles.
-MOST_SAMPLED = 1_000_000
 # The steps of cos θ are reweighted in so many groups.
 ANGLE_GROUPS = 8
 # The photons in a group at which a cell weighs as much as the whole field, and that as much as a survey.
@@ -107,9 +105,8 @@ def observe(dataset: Dataset) -> Observation:
     sums = angle.cumulative.reshape(-1, angle.size)
     survey = np.diff(sums - np.arange(len(sums))[:, None], prepend=0).clip(0)
 
-    step = len(dataset) // MOST_SAMPLED + 1
     ra, dec, energy, theta, bits = (
-        dataset.column(name)[::step] for name in ("ra", "dec", "energy", "theta", "event_type")
+        dataset.sample[name] for name in ("ra", "dec", "energy", "theta", "event_type")
     )
     has_type = bits[:, None] & np.array(response.type_bits) > 0
     known = np.isfinite(theta) & has_type.any(axis=1)

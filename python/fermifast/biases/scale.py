@@ -30,7 +30,7 @@ def threshold_table(dataset: Dataset, method: str, min_ts: float) -> Floats:
     in_ring = -np.diff(response.psf.outside(chords, energies[:, None], kinds[..., None]))
     ring_area = np.pi * np.diff(np.degrees(chords) ** 2)
     area = response.area.mean(energies) + 1e-9
-    real = np.histogram(dataset.column("energy")[:: len(dataset) // 200_000 + 1], edges)[0] + 0.3
+    real = np.histogram(dataset.sample["energy"], edges)[0] + 0.3
     diffuse = (real / real.sum() * area / area.sum(axis=0))[..., None] * ring_area
 
     table = np.empty((len(LN_BACKGROUNDS), len(INDICES)))

@@ -1,6 +1,6 @@
 """The search of `detect`, in a form that tasks can repeat on changed photons."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +25,8 @@ from ..tasks.running import Runner
 FLAT_REACH = 0.7
 # Two positions are one source within this many degrees, or so many error radii up to the limit.
 MATCH_RADIUS, MATCH_ERRORS, MATCH_LIMIT = 0.2, 1.5, 1.0
+# Artificial photons are made so many at a time.
+RUN_PHOTONS = 1 << 20
 
 
 def search_meta(dataset: Dataset, method: str, min_ts: float, nside: int | None) -> dict[str, Any]:
@@ -49,17 +51,27 @@ class Repeat:
 
     @classmethod
     def begin(
-        cls, tasks: Runner, dataset: Dataset, meta: Mapping[str, Any], needs_background: bool = False
+        cls,
+        tasks: Runner,
+        dataset: Dataset,
+        meta: Mapping[str, Any],
+        needs_background: bool = False,
+        needs_times: bool = False,
     ) -> "Repeat":
-        """Take up the checkpoint, and fit the real sky. `meta` is `search_meta` and the command's own."""
+        """Take up the checkpoint, and fit the real sky. `meta` is `search_meta` and the command's own.
+
+        The fit stays on the cells, as that of `detect` does, unless the run `needs_times`.
+        """
         method, min_ts, nside = meta["METHOD"], meta["MIN_TS"], meta["NSIDE"]
         tasks.begin(dataset, {**meta, "spacecraft": dataset.options.get("spacecraft")})
         fit = None
         if needs_background:
             # That of the whole field, with the sources that `detect` finds by default taken out.
-            fit = tasks.fit_sky(dataset.within(None))
-        elif method == "deep":
+            fit = _fit_cells(tasks, dataset.within(None), deep.DEFAULT_MIN_TS, deep.DEFAULT_NSIDE)
+        elif needs_times:
             fit = tasks.fit_sky(dataset, min_ts, nside)
+        elif method == "deep":
+            fit = _fit_cells(tasks, dataset, min_ts, nside)
         if fit is not None:
             save_model(fit)
         return cls(dataset, method, min_ts, nside, fit)
@@ -67,16 +79,18 @@ class Repeat:
     def real(self) -> Table:
         """The sources of the real photons."""
         if self.method == "flat":
-            return self._scanned(self.dataset.sky())
+            return self.scanned(self.dataset.sky())
         assert self.fit is not None
         return catalogue(self.fit, self.min_ts)
 
-    def anew(self, sky: Sky, energy: np.ndarray, with_known: bool = True) -> tuple[Table, deep.Fit | None]:
-        """A whole search of other photons, from the beginning."""
-        if self.method == "flat":
-            return self._scanned(sky), None
+    def anew(self, photons: Iterable[Arrays], with_known: bool = True) -> tuple[Table, deep.Fit]:
+        """A whole search by ``deep`` of other photons, which come in runs."""
         assert self.fit is not None
-        fit = self.fit.anew(self.dataset, sky, energy, self.min_ts, self.nside, with_known)
+        cells = self.dataset.empty_cells()
+        for columns in photons:
+            cells.add(columns)
+        points = cells.points(self.dataset.selection.coverage)
+        fit = self.fit.anew(self.dataset, *points, self.min_ts, self.nside, with_known)
         return catalogue(fit, self.min_ts), fit
 
     def near(self, added: Arrays, ra: Floats, dec: Floats) -> Table:
@@ -101,7 +115,8 @@ class Repeat:
             return np.where(values["a_psf"] > 0, values["ts"], 0).astype(float)
         return floats(fit.probe(ra, dec, bands=False).arrays()["ts"])
 
-    def _scanned(self, sky: Sky) -> Table:
+    def scanned(self, sky: Sky) -> Table:
+        """A whole search by ``flat``."""
         return self._peaks(sky, flat.scan(sky, self.dataset.field, self.nside))
 
     def _peaks(self, sky: Sky, found: flat.SkyMap) -> Table:
@@ -117,6 +132,13 @@ class Repeat:
         signed_ts = _core.flat_map(sky, field.edges, grid, field.coverage, threads, None)
         table = self._peaks(sky, flat.SkyMap(nside, grid, signed_ts))
         return table[nearest(table["ra_grid"], table["dec_grid"], ra, dec)[1][:, 0] < reach]
+
+
+def _fit_cells(tasks: Runner, dataset: Dataset, min_ts: float, nside: int) -> deep.Fit:
+    """As `Runner.fit_sky`, on the cells."""
+    dataset = dataset.with_cells()
+    state = tasks.once(lambda: deep.fit_sky(dataset, min_ts, nside, merge=True).state(), "model")
+    return deep.Fit.restored(dataset, state | {deep.ON_CELLS: np.ones(1, bool)})
 
 
 def match_radius(r95: ArrayLike) -> Floats:
