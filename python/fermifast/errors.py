@@ -14,6 +14,8 @@ _OPTION = re.compile(
 _FLAGS = {"append", "blocks", "holes", "overlap", "overwrite", "unmatched", "weekly"}
 _on_command_line = False
 
+OUT_OF_MEMORY = "out of memory; keep fewer photons with --emin, --tmin and --tmax, or use --region"
+
 
 class InputError(ValueError):
     """A file, option or array that cannot be used. The message is one line and names the cause.

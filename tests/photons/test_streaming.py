@@ -8,8 +8,9 @@ import pytest
 
 import fermifast
 from fermifast.datasets.opening import open_cells, open_index
+from fermifast.datasets.room import expected_cells
 from fermifast.errors import InputError
-from fermifast.photons import sample, streaming
+from fermifast.photons import limits, sample, streaming
 from fermifast.runtime import running
 from fermifast.sky.frames import separation
 
@@ -115,3 +116,24 @@ def test_a_lone_photon_keeps_its_place_and_its_psf(make):
     np.testing.assert_allclose(trees[0]["radius"][ours], trees[1]["radius"][theirs], rtol=3e-4)
     places = [(tree["points"][:3] + tree["fine"] / 254) / 32767 for tree in trees]
     assert abs(places[0][:, ours] - places[1][:, theirs]).max() < 2e-6
+
+
+def test_the_cells_are_foreseen(make, events):
+    dataset, _ = opened(held, make.ft1(events, cuts=CONE))
+    cells, columns = dataset.empty_cells(), {name: dataset.column(name) for name in dataset.sample}
+    cells.add(columns)
+    foreseen = expected_cells(cells, dataset.response.type_bits, columns, 3000).sum()
+    assert 0.9 * len(cells) < foreseen < 1.25 * len(cells) < 3000
+
+
+def test_a_search_that_cannot_fit_is_refused_with_a_cut_that_does(make, monkeypatch):
+    path = make.ft1(make.events(3000), cuts=CUTS)
+    monkeypatch.setattr(limits, "available_memory", lambda: 600_000_000)
+    monkeypatch.setattr(streaming.PhotonStream, "read", None)
+    with pytest.raises(
+        InputError, match=r"about 3,000 photons.* 0.6 GB is free; `emin` \d+ would fit"
+    ) as refusal:
+        opened(open_cells, path)
+    monkeypatch.undo()
+    monkeypatch.setattr(limits, "available_memory", lambda: 600_000_000)
+    assert len(opened(open_cells, path, emin=str(refusal.value).split("`emin` ")[1].split()[0])[0]) > 100

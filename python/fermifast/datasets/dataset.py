@@ -26,6 +26,7 @@ from ..sky.frames import Floats, lonlat_to_vector, separation, vector_to_lonlat
 from ..sky.region import ALL_SKY, Region, parse_region
 from .field import Field
 from .options import EXPOSURE_OPTIONS, Origin, model_meta, origin_of
+from .room import check_room
 from .targets import Targets
 
 if TYPE_CHECKING:
@@ -113,6 +114,7 @@ class Dataset:
         if self.merged is not None:
             return self.merged.points
         cells = self.empty_cells()
+        check_room(cells, self.selection, self.response.type_bits, self.sample, len(self))
         cells.add(self._required())
         return cells.points(self.selection.coverage)
 

@@ -24,11 +24,12 @@ from ..runtime import notice, running, status, unrecorded
 from .background import with_background
 from .dataset import TREE_ARRAYS, Dataset, Merged, Saving, tree_key
 from .options import MODEL_OPTIONS, check_method, model_options, origin_of
+from .room import check_room
 from .starting import diffuse_options
 from .targets import PositionInput, TargetInput, read_targets
 
-# What the model of `deep` and its merged photons add to the index.
-MODEL_BYTES_PER_PHOTON = 24
+# What the model of `deep` and the cells add to the index.
+MODEL_BYTES_PER_PHOTON = 32
 
 
 def open_dataset(
@@ -169,12 +170,15 @@ def open_cells(photons: PhotonInput | Photons, options: Mapping[str, Any]) -> Da
                 response = choose_response(guess, remembered, "psf")
                 cells = Cells(prepare_psf(response, containment), energy_band(guess))
                 key = tree_key(response, containment), cells.band
+            if cells is not None:
+                check_room(cells, guess, response.type_bits, *stream.preview, stream.key_bytes)
         selection = stream.read(None if cells is None else cells.add)
         of_photons = tuple(notices)
         selection = replace(selection, files=held[0].selection.files) if held else selection
         response = choose_response(selection, remembered, "psf")
         if cells is None or key != (tree_key(response, containment), energy_band(selection)):
             cells = Cells(prepare_psf(response, containment), energy_band(selection))
+            check_room(cells, selection, response.type_bits, stream.sample, stream.count, stream.key_bytes)
             stream.repeat(cells.add)
         radius, merged = (
             median_radius(cells.psf, stream.sample),

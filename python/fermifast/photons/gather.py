@@ -274,7 +274,8 @@ def _read_source(
 def preview(jobs: list[Job]) -> tuple[dict[str, np.ndarray], float]:
     """The photons among rows sampled evenly through the inputs, and about how many all the rows hold."""
     ends = np.cumsum([job.source.rows for job in jobs])
-    pieces, starts = [], {}
+    pieces: list[Piece] = []
+    starts: dict[int, int] = {}
     for row in ((np.arange(SAMPLES) + 0.5) * ends[-1] / SAMPLES).astype(int):
         index = int(np.searchsorted(ends, row, "right"))
         source = jobs[index].source

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ..errors import InputError
+from ..runtime import thread_count
 
 # The index numbers its photons with 32 bits.
 MAX_PHOTONS = 4_000_000_000
@@ -15,8 +16,11 @@ INDEX_BYTES_PER_PHOTON = 21
 # A photon that another input may repeat has a key and a row, which are joined and sorted.
 KEY_BYTES_PER_PHOTON = 24
 # An occupied cell takes most while the cells become points.
-POINT_BYTES = 70
+POINT_BYTES = 64
+# Address space that threads reserve: each one's stacks, in the core and in Python, and glibc's arenas.
+THREAD_BYTES, ARENA_BYTES, ARENAS = 10 << 20, 64 << 20, 3
 CGROUP_ROOT, OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_M_ARENA_MAX = -8
 # The files with a group's limit and its use, in versions 2 and 1 of Linux's control groups.
 _CGROUP_FILES = (("memory.max", "memory.current"), ("memory.limit_in_bytes", "memory.usage_in_bytes"))
 
@@ -26,13 +30,32 @@ def available_memory() -> int:
     machine = _figures(Path("/proc/meminfo")).get("MemAvailable")
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") if machine is None else 1024 * machine]
     limits += _cgroup_room()
-    if sys.platform == "linux":
-        import resource
-
-        ceiling = resource.getrlimit(resource.RLIMIT_AS)[0]
-        if ceiling != resource.RLIM_INFINITY:
-            limits.append(ceiling - 1024 * _figures(Path("/proc/self/status")).get("VmSize", 0))
+    for name, ceiling in _ulimits().items():
+        used = 1024 * _figures(Path("/proc/self/status")).get(name, 0)
+        # The first arena is the heap itself, and an empty one is no data.
+        reserved = THREAD_BYTES * thread_count() + (name == "VmSize") * (ARENAS - 1) * ARENA_BYTES
+        limits.append(ceiling - used - reserved)
     return max(min(limits), 0)
+
+
+def share_arenas() -> None:
+    """Under ``ulimit -v``, keep glibc from reserving an arena for every thread. Call it before any starts."""
+    if "VmSize" in _ulimits():
+        import ctypes
+
+        if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+            mallopt(_M_ARENA_MAX, ARENAS)
+
+
+def _ulimits() -> dict[str, int]:
+    """Those of ``ulimit -v`` and ``-d`` that are set, by the name of the figure that each limits."""
+    if sys.platform != "linux":
+        return {}
+    import resource
+
+    kinds = {"VmSize": resource.RLIMIT_AS, "VmData": resource.RLIMIT_DATA}
+    ceilings = {name: resource.getrlimit(kind)[0] for name, kind in kinds.items()}
+    return {name: ceiling for name, ceiling in ceilings.items() if ceiling != resource.RLIM_INFINITY}
 
 
 def _text(path: Path) -> str:
@@ -66,6 +89,12 @@ def _cgroup_room() -> list[int]:
     return room
 
 
+def rounded_up(energy: float) -> float:
+    """To two digits."""
+    step = 10.0 ** np.floor(np.log10(energy) - 1)
+    return float(np.ceil(energy / step - 1e-9) * step)
+
+
 def too_many(expected: float, capacity: int, bytes_per_photon: int, energies: np.ndarray) -> InputError:
     """The refusal of a job that is too large, with the lower energy limit that would fit.
 
@@ -77,8 +106,7 @@ def too_many(expected: float, capacity: int, bytes_per_photon: int, energies: np
         need, have = (count * bytes_per_photon / 1e9 for count in (expected, capacity))
         cause = f"they need {need:.3g} GB of memory where {have:.3g} GB is free"
     energy = float(np.quantile(energies, 1 - 0.8 * capacity / expected))
-    step = 10.0 ** np.floor(np.log10(energy) - 1)
     return InputError(
-        f"about {expected:,.0f} photons pass the cuts, and {cause}; --emin {np.ceil(energy / step) * step:g} "
+        f"about {expected:,.0f} photons pass the cuts, and {cause}; --emin {rounded_up(energy):g} "
         "would fit, or keep less with --tmin and --tmax, or --coverage"
     )

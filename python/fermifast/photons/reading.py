@@ -20,7 +20,7 @@ from .dataset import Photons, Selection
 from .footprint import SAMPLE_PHOTONS, Everything, infer_coverage
 from .gather import ColumnStore, Job, Tally, gather, plan
 from .joining import some
-from .limits import INDEX_BYTES_PER_PHOTON
+from .limits import INDEX_BYTES_PER_PHOTON, share_arenas
 from .quality import FLAGGED, UNRECORDED
 from .sources import open_sources
 
@@ -176,6 +176,7 @@ def open_inputs(photons: Any, keep: Iterable[str], **given: Any) -> Inputs:
     if unknown := keep - {*OPTIONAL_COLUMNS, *REQUIRED_COLUMNS, "row"}:
         raise ValueError(f"no such photon columns: {sorted(unknown)}")
     options = parse_options(**given)
+    share_arenas()
     sources, files = open_sources(photons)
     cuts = decide_cuts(sources, options)
     for text in cuts.caveats:

@@ -71,7 +71,8 @@ class PhotonStream:
             if sink is not None:
                 sink(photons.columns, 1)
             return photons.selection
-        sample, ends = Sample(), []
+        sample = Sample()
+        ends: list[float] = []
 
         def note(columns: Columns, times: int) -> None:
             sample.add(columns, times)
