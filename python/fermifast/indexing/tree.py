@@ -31,7 +31,12 @@ class Sky:
 
     def with_added(self, added: Arrays) -> "Sky":
         """These photons and some more, whose columns are put in tree order."""
-        return Sky(self.psf, (*self.trees, build_tree(self.psf, added))) if len(added["ra"]) else self
+        if not len(added["ra"]):
+            return self
+        counts = (
+            None if self.counts is None else np.append(self.counts, np.ones(len(added["ra"]), np.float32))
+        )
+        return Sky(self.psf, (*self.trees, build_tree(self.psf, added)), counts=counts)
 
 
 def prepare_psf(response: Response, containment: float) -> _core.Psf:

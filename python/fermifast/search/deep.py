@@ -172,10 +172,11 @@ class Fit:
 
     def on_photons(self) -> "Fit":
         """The same background and sources, at each of the dataset's own photons."""
-        sky, state, threads = self.dataset.sky(), self.state(), thread_count()
-        model = _core.blank_model(self.model, sky, [self.dataset.column("energy")], True, threads)
-        _core.restore_model(model, sky, state["background"], state["sources"], threads)
-        return replace(self, sky=sky, model=model)
+        sky, energy = self.dataset.sky(), self.dataset.column("energy")
+        with reporting("weighing the photons") as report:
+            return replace(
+                self, sky=sky, model=_core.on_photons(self.model, sky, [energy], thread_count(), report)
+            )
 
     def state(self) -> Arrays:
         """The background and the sources, as arrays for a checkpoint or another process."""
@@ -289,10 +290,6 @@ class Fit:
         assert self.dataset.targets is not None
         known = None if self.known is None else self.known.of_targets
         return self.probe(*self.dataset.targets.places, refine, bands, known)
-
-    def weights(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Add a source at each target to the model, and give its photons' rows and probabilities."""
-        return list(self.model.adopt(self.sky, self.probe_targets(), thread_count()))
 
     def ts_map(self, nside: int) -> SkyMap:
         """The TS of a source of index 2 against the diffuse background alone."""

@@ -22,9 +22,11 @@ use crate::sphere::lonlat_to_vector;
 use crate::task::Task;
 
 mod rings;
+mod scatter;
 mod table;
 
 use rings::{MIDDLE, PLACE_BITS, Rings};
+pub use scatter::scatter;
 use table::{MOST_PHOTONS, Record, SHARDS, Sums, Table};
 
 /// Photons that one task prepares, and that are in hand at a time.
