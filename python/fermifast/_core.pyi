@@ -37,6 +37,7 @@ class _Region(Protocol):
     def pieces(self) -> Sequence[_F64]: ...
 
 __all__ = [
+    "Cells",
     "Grid",
     "History",
     "Measurements",
@@ -56,11 +57,11 @@ __all__ = [
     "flux_points",
     "grid_near",
     "keep_near",
-    "merge_photons",
     "model_state",
     "nearest",
     "on_photons",
     "pairs_within",
+    "photon_radii",
     "photon_weights",
     "residuals",
     "restore_model",
@@ -100,14 +101,18 @@ class Psf:
 def arrange(psf: Psf, photons: _Arrays, threads: int, progress: _Progress) -> tuple[_U32, _U32]: ...
 def take(column: _U8, order: _U32, out: _U8, threads: int) -> None: ...
 def encode(psf: Psf, photons: _Arrays, nodes: _U32, threads: int) -> dict[str, NDArray[Any]]: ...
-def merge_photons(
-    psf: Psf,
-    tree: _Arrays,
-    photons: _Arrays,
-    band: tuple[float, float, int],
-    threads: int,
-    progress: _Progress,
-) -> dict[str, NDArray[Any]]: ...
+def photon_radii(psf: Psf, photons: _Arrays) -> _F32: ...
+
+@final
+class Cells:
+    def __new__(cls, psf: Psf, emin: float, emax: float, bins: int) -> Self: ...
+    def __len__(self) -> int: ...
+    def sizes(self) -> _F64: ...
+    def add(self, photons: _Arrays, times: int, threads: int) -> None: ...
+    def take_points(
+        self, coverage: _Region, threads: int, progress: _Progress
+    ) -> dict[str, NDArray[Any]]: ...
+
 def rows_near(tree: _Arrays, ra: _F64, dec: _F64, scale: float, pad: float) -> _U32: ...
 def rows_read(tree: _Arrays, ra: _F64, dec: _F64, scale: float, pad: float) -> _U32: ...
 

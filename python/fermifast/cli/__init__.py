@@ -10,7 +10,7 @@ from importlib import import_module
 
 import click
 
-from ..errors import InputError, command_line
+from ..errors import OUT_OF_MEMORY, InputError, command_line
 
 COMMANDS = (
     "demo",
@@ -74,7 +74,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except InputError as error:
         return _refuse(str(error))
     except MemoryError:
-        return _refuse("out of memory; keep fewer photons with --emin, --tmin and --tmax, or use --region")
+        return _refuse(OUT_OF_MEMORY)
     except click.Abort:
         print("fermifast: interrupted", file=sys.stderr)
         return INTERRUPTED

@@ -89,7 +89,13 @@ def sed(
     )
     with running(threads, quiet):
         dataset = open_dataset(
-            photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
+            photons,
+            options,
+            no_edges=no_edges,
+            positions=positions,
+            target=target,
+            streamed=wanted is None,
+            overwrite=overwrite,
         )
         edges = None if wanted is None else wanted.within(dataset.selection.emin, dataset.selection.emax)
         fit = _fitted(

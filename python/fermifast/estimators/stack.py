@@ -105,7 +105,13 @@ def stack(
     with running(threads, quiet):
         given = _weights(positions, weights, weight_power)
         dataset = open_dataset(
-            photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
+            photons,
+            options,
+            no_edges=no_edges,
+            positions=positions,
+            target=target,
+            streamed=True,
+            overwrite=overwrite,
         )
         assert dataset.targets is not None
         ra, dec = dataset.targets.places

@@ -129,7 +129,13 @@ def detect(
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
         dataset = open_dataset(
-            photons, options, method=method, region=region, no_edges=no_edges, overwrite=overwrite
+            photons,
+            options,
+            method=method,
+            region=region,
+            no_edges=no_edges,
+            streamed=True,
+            overwrite=overwrite,
         )
         field = dataset.field
         grid = nside or default_nside(method, field)

@@ -92,7 +92,13 @@ def fit(
     )
     with running(threads, quiet):
         dataset = open_dataset(
-            photons, options, no_edges=no_edges, positions=positions, target=target, overwrite=overwrite
+            photons,
+            options,
+            no_edges=no_edges,
+            positions=positions,
+            target=target,
+            streamed=True,
+            overwrite=overwrite,
         )
         freedom = Freedom(free_radius, targets_keep_form=spectrum is not None)
         fitted = deep.Fit.empty(with_targets(dataset, spectrum), merge=True, freedom=freedom)

@@ -8,6 +8,7 @@ import numpy as np
 
 from .. import _core
 from ..datasets.dataset import Dataset
+from ..indexing.cells import energy_band
 from ..model.spectra import USUAL_INDEX
 from ..photons import gti as good_time
 from ..response.area import centres
@@ -16,7 +17,6 @@ from ..response.psf import psf_scale
 from ..sky.frames import Floats
 from ..sky.region import ALL_SKY
 
-BINS_PER_DECADE = 8
 # The exposure's shape in energy changes slowly across the sky.
 EXPOSURE_NSIDE = 16
 # True energies reach so many decades beyond the measured ones. A bin takes those that it gets this often.
@@ -24,7 +24,7 @@ DISPERSION_REACH, LEAST_PROBABILITY = 0.5, 1e-4
 # The relative error of the PSF's width: the LAT team's figure, and that between neighbouring responses.
 PSF_ERROR, NEAREST_PSF_ERROR = 0.05, 0.15
 # The photons' angles are counted in so many steps of cos θ, each with a prior of so many photons of a survey.
-ANGLE_STEPS, ANGLE_PRIOR, MOST_SAMPLED = 16, 10.0, 500_000
+ANGLE_STEPS, ANGLE_PRIOR = 16, 10.0
 # The mean sky gives about so many photons/cm²/s/sr above 1 GeV, and their number falls with this power.
 SKY_INTENSITY, SKY_FALL = 3e-6, 1.4
 
@@ -60,9 +60,9 @@ def type_mix(dataset: Dataset, edges: Floats) -> Floats:
 
     A field that was seen further off axis than usual has fewer photons of the sharp types.
     """
-    area, step = dataset.response.area, len(dataset) // MOST_SAMPLED + 1
+    area, sample = dataset.response.area, dataset.sample
     cos_edges = np.linspace(area.cos_min, 1, ANGLE_STEPS + 1)
-    cos_theta, energy = np.cos(np.radians(dataset.column("theta")[::step])), dataset.column("energy")[::step]
+    cos_theta, energy = np.cos(np.radians(sample["theta"])), sample["energy"]
     seen = np.histogram2d(np.nan_to_num(cos_theta, nan=-1), energy, [cos_edges, edges])[0]
     by_angle = area.at(bin_energies(edges), centres(cos_edges)) + np.finfo(float).tiny
     expected = (by_angle.sum(axis=0) / by_angle.sum(axis=(0, 1))) @ seen.sum(axis=0)
@@ -98,8 +98,7 @@ class Folding:
     def of(cls, dataset: Dataset) -> "Folding":
         """The mix of types and the PSF in each bin are those of a power law of the usual index."""
         selection, response = dataset.selection, dataset.response
-        bins = max(1, math.ceil(BINS_PER_DECADE * math.log10(selection.emax / selection.emin) - 1e-6))
-        edges = np.geomspace(selection.emin, selection.emax, bins + 1)
+        edges = np.geomspace(selection.emin, selection.emax, energy_band(selection)[2] + 1)
         # A bin far narrower than the dispersion needs no more than one step.
         energies, areas = acceptance(dataset, edges, 2 if edges[1] > 1.1 * edges[0] else 1)
         usual, is_inside = energies ** (1 - USUAL_INDEX), _bins_of(energies, edges)
@@ -164,9 +163,7 @@ class Folding:
         (pixels, values), dataset = self._sampled, self.dataset
         shape = np.repeat(self.usual_exposure[None], 12 * EXPOSURE_NSIDE**2 if len(pixels) else 1, axis=0)
         shape[pixels] = values
-        typed = np.count_nonzero(dataset.column("event_type") & sum(dataset.response.type_bits)) / len(
-            dataset
-        )
+        typed = np.mean(dataset.sample["event_type"] & sum(dataset.response.type_bits) > 0)
         shape = np.concatenate([shape * typed, shape.sum(axis=1, keepdims=True) * (1 - typed)], axis=1)
         shape /= shape.sum(axis=(1, 2), keepdims=True)
         return np.ascontiguousarray(shape.transpose(0, 2, 1), np.float32)

@@ -79,6 +79,7 @@ def probe(
             no_edges=no_edges,
             positions=positions,
             target=target,
+            streamed=True,
             overwrite=overwrite,
         )
         assert dataset.targets is not None

@@ -10,6 +10,7 @@ mod geometry;
 mod index;
 mod known;
 mod livetime;
+mod memory;
 mod merge;
 mod model;
 mod repeat;

@@ -55,9 +55,12 @@ impl<V: Lanes> Moments<V> {
     }
 }
 
+/// The numbers of some terms, and how many more times each counts.
+pub type Repeats = [(usize, f32)];
+
 /// The moments and Σ ln(1 + A·e). Multiplying the terms leaves one logarithm to take.
 #[inline(always)]
-fn pass<V: Lanes>(terms: &[Block], amplitude: V) -> (Moments<V>, V) {
+fn pass<V: Lanes>(terms: &[Block], repeats: &Repeats, amplitude: V) -> (Moments<V>, V) {
     let (mut total, mut logarithm) = (Moments::zero(), V::zero());
     for run in terms.chunks(RUN) {
         let (mut moments, mut product, mut exponent) = (Moments::zero(), V::one(), V::zero());
@@ -73,6 +76,12 @@ fn pass<V: Lanes>(terms: &[Block], amplitude: V) -> (Moments<V>, V) {
         }
         total.merge(moments);
         logarithm = logarithm + exponent.mul_add(V::splat(std::f32::consts::LN_2), ln(product));
+    }
+    for &(number, times) in repeats {
+        let (e, times) = (V::load(&terms[number].0), V::splat(times));
+        let value = amplitude.mul_add(e, V::one());
+        total.add_times(e * value.rough_recip(), times);
+        logarithm = ln(value).mul_add(times, logarithm);
     }
     (total, logarithm)
 }
@@ -91,7 +100,7 @@ fn term<V: Lanes>(e: &Block, amplitude: V, moments: &mut Moments<V>) -> V {
 /// which is what a sharp photon or a bright source gives; a bracket catches the rest.
 #[inline(always)]
 pub fn fit<V: Lanes>(terms: &[Block], moments: Moments<V>, penalty: V, low: V, high: V) -> (V, V) {
-    fit_with_rest(terms, moments, Moments([V::zero() - penalty, V::zero(), V::zero()]), (low, high))
+    fit_with_rest(terms, &[], moments, Moments([V::zero() - penalty, V::zero(), V::zero()]), (low, high))
 }
 
 /// The same, with more photons, whose terms are so small that their moments, `rest`, stand for them.
@@ -99,6 +108,7 @@ pub fn fit<V: Lanes>(terms: &[Block], moments: Moments<V>, penalty: V, low: V, h
 #[inline(always)]
 pub fn fit_with_rest<V: Lanes>(
     terms: &[Block],
+    repeats: &Repeats,
     mut moments: Moments<V>,
     rest: Moments<V>,
     (low, high): (V, V),
@@ -123,7 +133,7 @@ pub fn fit_with_rest<V: Lanes>(
         let middle = (above.max(low) + below.min(high)) * V::splat(0.5);
         let guarded = V::select(above.less(target), V::select(target.less(below), target, middle), middle);
         amplitude = V::select(V::splat(CLOSE).less(step * step * curvature), guarded, target);
-        let (summed, continued) = (pass(terms, amplitude), rest.continued(amplitude));
+        let (summed, continued) = (pass(terms, repeats, amplitude), rest.continued(amplitude));
         (moments, logarithm) = (summed.0, summed.1 + continued.1);
         moments.merge(continued.0);
     }

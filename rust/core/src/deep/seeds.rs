@@ -93,6 +93,10 @@ struct Work {
     pool: Pool,
     lists: Lists,
     terms: Vec<Block>,
+    /// Those of the inner terms that stand for several photons.
+    repeated: Vec<(usize, f32)>,
+    /// The photons of the pool's points, beyond one for each.
+    surplus: f32,
     view: View,
 }
 
@@ -151,6 +155,7 @@ impl Scan<'_> {
         let ball = Ball { max_radius: self.tier.max_radius, ..ball_over(circles.iter().copied()) };
         let inside = self.sky.psf.containment as f32 / PI;
         let (spectrum, reaches) = (&self.tier.spectrum[..], &self.reaches[..]);
+        let surplus = std::cell::Cell::new(0.0);
         work.pool.gather(self.sky, Ball { scale: self.furthest, ..ball }, |part, rows| {
             for (k, &row) in rows.iter().enumerate().take(part.cell.len()) {
                 let (row, cell) = (row as usize, part.cell[k] as usize);
@@ -161,6 +166,7 @@ impl Scan<'_> {
             }
             if let Some(counts) = self.sky.counts {
                 part.repeats.iter_mut().zip(rows).for_each(|(out, &row)| *out = counts[row as usize] - 1.0);
+                surplus.set(surplus.get() + part.repeats[..rows.len()].iter().sum::<f32>());
             }
             // Apart from the look-ups, so that it runs on vectors. `inner` has held the background.
             for ((factor, inner), per_r2) in
@@ -170,6 +176,7 @@ impl Scan<'_> {
                 *inner = (MOST_PER_E_FOLD / SLIGHT * *factor).sqrt();
             }
         });
+        work.surplus = surplus.get();
         for ((&number, &(centre, chord)), out) in tiles.iter().zip(&circles).zip(out) {
             task.check()?;
             *out = evaluate(self, number, centre, chord, work);
@@ -182,7 +189,7 @@ impl Scan<'_> {
 const GROUP: usize = 4;
 
 /// What one photon of a source adds to the density under each of these, as a fraction of it.
-/// The other photons of a merged point go to `repeats`: where photons merge, their terms are small.
+/// The other photons of a merged point go to `repeats`, if that is given.
 #[inline(always)]
 fn add_each<V: Lanes, const N: usize>(
     part: &Part,
@@ -206,7 +213,8 @@ fn add_each<V: Lanes, const N: usize>(
 
 vectorised! {
     fn evaluate<V>(scan: &Scan, number: u64, centre: Vector, chord: f64, work: &mut Work) -> [f32; WIDTH] {
-        let (Scan { sky, model, tier, .. }, Work { pool, lists, terms, view }) = (scan, work);
+        let (Scan { sky, model, tier, .. }, Work { pool, lists, terms, repeated, surplus, view }) = (scan, work);
+        repeated.clear();
         // Most tiles of a fine grid are nearly empty, so look before working out their pixels.
         let (circle, mut seen) = (pool.circle(centre, chord), 0);
         for part in pool.parts(circle) {
@@ -224,7 +232,7 @@ vectorised! {
         let (mut largest, mut used) = (V::splat(1e-20), 0);
         for part in pool.parts(circle) {
             let [inner, outer] = part.sift::<V>(circle, false, lists);
-            let mut repeats = if sky.counts.is_some() { Some(Moments::zero()) } else { None };
+            let mut repeats = if *surplus > 0.0 { Some(Moments::zero()) } else { None };
             let ((groups, rest), mut moments) = (outer.as_chunks::<GROUP>(), Moments::zero());
             for group in groups {
                 add_each(part, group, part.profiles(group, table, &positions), &mut moments, &mut repeats);
@@ -233,8 +241,10 @@ vectorised! {
                 add_each(part, &[photon], part.profiles(&[photon], table, &positions), &mut moments, &mut repeats);
             }
             outer_moments.merge(moments);
+            outer_moments.merge(repeats.take().unwrap_or(Moments::zero()));
 
             moments = Moments::zero();
+            let first = used;
             let kept = more_terms(terms, &mut used, inner.len());
             let groups = if part.is_plain { inner.as_chunks::<GROUP>().0 } else { &[] };
             for (group, kept) in groups.iter().zip(kept.as_chunks_mut::<GROUP>().0) {
@@ -249,8 +259,14 @@ vectorised! {
                 let [found] = add_each(part, &[photon], [[u], [density], [fraction]], &mut moments, &mut repeats);
                 (*kept, largest) = (found.block(), largest.max(found));
             }
+            for (k, &photon) in inner.iter().enumerate().take(if *surplus > 0.0 { usize::MAX } else { 0 }) {
+                let times = photon.of(&part.repeats);
+                if times > 0.0 {
+                    moments.add_times(V::load(&kept[k].0), V::splat(times));
+                    repeated.push((first + k, times));
+                }
+            }
             inner_moments.merge(moments);
-            outer_moments.merge(repeats.unwrap_or(Moments::zero()));
         }
         let mut fraction = V::one();
         let mut outside = [false; WIDTH];
@@ -263,8 +279,8 @@ vectorised! {
         }
         let fraction = fraction * V::splat(scan.counted);
         outer_moments.0[0] = outer_moments.0[0] - fraction;
-        let most = (V::splat(if sky.counts.is_some() { 1e9 } else { pool.len() as f32 }) / fraction).min(V::splat(1e9) / largest);
-        let log_l = amplitude::fit_with_rest(&terms[..used], inner_moments, outer_moments, (V::zero(), most)).1.block();
+        let most = (V::splat(pool.len() as f32 + *surplus) / fraction).min(V::splat(1e9) / largest);
+        let log_l = amplitude::fit_with_rest(&terms[..used], repeated, inner_moments, outer_moments, (V::zero(), most)).1.block();
         std::array::from_fn(|lane| if outside[lane] { f32::NAN } else { 2.0 * log_l.0[lane] })
     }
 }

@@ -127,7 +127,7 @@ vectorised! {
         }
         let low = (V::splat(-0.9999) / largest).max(V::splat(DEEPEST_HOLE as f32));
         let bounds = (low, V::splat(1.0 - 1e-7));
-        let (amplitude, log_l) = amplitude::fit_with_rest(&terms[..used], inner_moments, outer_moments, bounds);
+        let (amplitude, log_l) = amplitude::fit_with_rest(&terms[..used], &[], inner_moments, outer_moments, bounds);
         let [count, sum_u, sum_fraction] = totals;
         let columns = [count.block(), (sum_u / count).block(), (sum_fraction / count).block(), amplitude.block(), log_l.block()];
         std::array::from_fn(|lane| bytemuck::cast(columns.map(|column| column.0[lane])))

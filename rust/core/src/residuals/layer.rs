@@ -11,6 +11,7 @@ use crate::healpix::{pixel_reach, pixel_size, pixel_to_vector, vector_to_pixel};
 use crate::index::{Ball, Sky};
 use crate::likelihood::{Point, Points};
 use crate::model::Model;
+use crate::model::cells::scatter;
 use crate::scan::Grid;
 use crate::simd::WIDTH;
 use crate::source::{Footprint, Shape};
@@ -41,7 +42,7 @@ pub(super) struct Pixel {
     background: f32,
 }
 
-/// The channels whose photons may be merged in pixels of one depth. A merged point then lies in one pixel.
+/// The channels whose PSFs suit pixels of one depth.
 pub(super) struct Layer {
     pub depth: u32,
     tiles: Vec<u64>,
@@ -137,17 +138,24 @@ pub(super) fn filled(
         for start in (0..tree.len()).step_by(PHOTONS_AT_ONCE) {
             task.check()?;
             let one = |k: usize| {
-                let row = first + k;
-                deposit(
-                    &layers,
-                    model.photons.channel[row],
-                    tree.direction(k),
-                    sky.weight(row) * sky.count(row),
-                )
+                let (row, point) = (first + k, tree.direction(k));
+                let (channel, count) = (model.photons.channel[row], sky.count(row));
+                let size = model.channels.cell_size[usize::from(channel)];
+                let places =
+                    if count > 1.0 { scatter(size, &model.coverage, point, count) } else { vec![point] };
+                let each = sky.weight(row) * count / places.len() as f32;
+                let mut sums: Vec<Deposit> = vec![];
+                for one in places.into_iter().filter_map(|v| deposit(&layers, channel, v, each)) {
+                    match sums.iter_mut().find(|sum| sum.1 == one.1) {
+                        Some(sum) => sum.2 += one.2,
+                        None => sums.push(one),
+                    }
+                }
+                sums
             };
             let found: Vec<_> =
-                (start..tree.len().min(start + PHOTONS_AT_ONCE)).into_par_iter().map(one).collect();
-            for (layer, slot, photons) in found.into_iter().flatten() {
+                (start..tree.len().min(start + PHOTONS_AT_ONCE)).into_par_iter().flat_map_iter(one).collect();
+            for (layer, slot, photons) in found {
                 layers[usize::from(layer)].pixels[slot as usize].photons += photons;
             }
         }

@@ -8,7 +8,6 @@ use std::f32::consts::PI;
 
 use rayon::prelude::*;
 
-use crate::channels::cell_depth;
 use crate::coverage::Region;
 use crate::error::{Result, require};
 use crate::healpix::{pixel_reach, pixel_size, pixel_to_vector};
@@ -22,6 +21,9 @@ mod layer;
 
 use layer::{Layer, Pixel};
 
+/// A channel's radius spans at least this many pixels of its layer.
+const PIXELS_PER_RADIUS: f64 = 6.0;
+const DEEPEST_LAYER: u32 = 14;
 /// The kernel is (1 − r²/R²)³, whose σ is 0.32 R. R spans so many pixels of its layer: about half the PSF's 95% radius.
 const KERNEL_PIXELS: f64 = 4.0;
 /// Where photons are sparse the kernel widens until the background puts so many under it. With fewer, their sum
@@ -47,7 +49,7 @@ impl Model {
         require(self.background.is_estimated(), "the background has not been estimated")?;
         let depth = self.residual_depth();
         let depths: Vec<u32> =
-            self.channels.typical.iter().map(|one| cell_depth(one.1).clamp(TILE_LEVELS, depth)).collect();
+            self.channels.typical.iter().map(|one| layer_depth(one.1).clamp(TILE_LEVELS, depth)).collect();
         let layers = layer::filled(self, sky, region, &depths, depth, task)?;
         let grid = Grid::over(depth, &self.coverage, region, 0.0);
         let radii: Vec<f32> = (grid.tiles.par_iter())
@@ -66,7 +68,7 @@ impl Model {
         let (channels, area) = (&self.channels, self.background.grid.covered);
         let mut bins: Vec<(u32, f64)> = (self.background.photons().iter().enumerate())
             .map(|(bin, &photons)| {
-                (cell_depth(channels.typical[(bin + 1) * channels.kinds - 1].1), photons.into())
+                (layer_depth(channels.typical[(bin + 1) * channels.kinds - 1].1), photons.into())
             })
             .collect();
         bins.sort_by_key(|bin| bin.0);
@@ -80,6 +82,10 @@ impl Model {
         };
         (TILE_LEVELS + 2..=bins[bins.len() - 1].0 + 1).rev().find(suits).unwrap_or(TILE_LEVELS + 2)
     }
+}
+
+fn layer_depth(radius: f64) -> u32 {
+    (0..DEEPEST_LAYER).find(|&depth| pixel_size(depth) <= radius / PIXELS_PER_RADIUS).unwrap_or(DEEPEST_LAYER)
 }
 
 fn kernel_radius(depth: u32) -> f32 {
