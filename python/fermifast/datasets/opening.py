@@ -161,7 +161,7 @@ def open_cells(photons: PhotonInput | Photons, options: Mapping[str, Any]) -> Da
         for text in held[0].notices if held else ():
             notice(text)
         if not (held or cuts) and is_saved_index(source):
-            open_saved(source).verify()
+            _verify(open_saved(source), remembered, containment)
         stream = PhotonStream(held[0].photons() if held else source, **cuts)
         # The cells depend on the response and the energies, which only all the photons can settle.
         cells = key = None
@@ -187,6 +187,13 @@ def open_cells(photons: PhotonInput | Photons, options: Mapping[str, Any]) -> Da
         dataset = Dataset(selection, response, containment, cells.psf, radius, {}, {}, merged=merged)
         status(dataset.describe())
         return replace(dataset, options=remembered, notices=of_photons)
+
+
+def _verify(saved: SavedIndex, options: Mapping[str, Any], containment: float) -> None:
+    """Refuse a damaged index. Cells need no tree, but its photons are then in doubt too."""
+    with unrecorded():
+        response = choose_response(saved.selection, options, "psf")
+    (with_checked_tree(saved, response) if _has_tree(saved, response, containment) else saved).verify()
 
 
 def _request(
