@@ -138,7 +138,7 @@ impl Windows {
                 let exposure = match history {
                     Some(history) => Exposure::Spacecraft(history.0.clone()),
                     None if timeline.bins() == 1 => Exposure::GoodTime,
-                    None => Exposure::Photons(Counts::new(observed, &timeline, task)?),
+                    None => Exposure::Photons(Counts::new(observed, &timeline, &[], task)?),
                 };
                 Ok(Window {
                     timeline,

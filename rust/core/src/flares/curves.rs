@@ -82,6 +82,7 @@ pub fn curves(
     let is_known = |target: &Target| target.replaces.is_none_or(|k| k < observation.model.sources.len());
     let suits = variations.suit(observation) && targets.iter().all(is_known);
     require(suits, "the positions were measured with another model")?;
+    let window = variations.recounted.as_ref().unwrap_or(window);
     let each = |target: &Target| {
         let curve = curve(&Binned::of_target(observation, window, variations, target), style);
         task.step().map(|()| curve)

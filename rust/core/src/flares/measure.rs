@@ -28,7 +28,7 @@ pub const CURVE_BINS: usize = 24;
 const LEAST_WIDTH: (f64, f64) = (0.35, 0.5_f64.to_radians());
 const MOST_WIDTH: f64 = 9.0_f64.to_radians();
 /// Against a model, a flare is taken to fill its slices unless a shorter interval gains this much log-likelihood.
-const INTERVAL_GAIN: f64 = 6.0;
+const INTERVAL_GAIN: f64 = 9.0;
 
 /// The source of the steady model at a flare's position.
 #[derive(Clone, Copy)]

@@ -370,7 +370,7 @@ impl Pass<'_> {
             best = profile(expected.max(steady), all);
         } else if self.scrambler.is_none() {
             let weights = usual::weights(observation, &source, fraction.value);
-            best.log_l = best.log_l.min(sample.weighted_log_l(&source, fraction.value, weights));
+            best.log_l = best.log_l.min(sample.weighted_log_l(&source, fraction.value * best.scale, weights));
         }
         (2.0 * best.log_l > min_ts).then(|| Peak {
             window: self.window,

@@ -39,6 +39,7 @@ impl GoodTime {
 }
 
 /// Which runs of bins are searched.
+#[derive(Clone)]
 pub enum Slices {
     /// Every two neighbouring bins, so that slices overlap by half.
     Pairs,
@@ -46,6 +47,7 @@ pub enum Slices {
 }
 
 /// Bins that together hold all the good time.
+#[derive(Clone)]
 pub struct Timeline {
     pub edges: Vec<f64>,
     pub slices: Slices,

@@ -1,10 +1,12 @@
-//! The sources of the model that vary. Each follows its own light curve, so that its flares are not a neighbour's.
+//! The sources of the model that vary. Each follows its own light curve, so that its flares pass neither for a
+//! neighbour's nor for exposure.
 
 use std::ops::Range;
 
 use rayon::prelude::*;
 
 use super::binned::{Binned, Target};
+use super::exposure::{Counts, Exposure, Fraction};
 use super::pool::Parts;
 use super::{Observation, Window};
 use crate::error::{Result, require};
@@ -12,6 +14,7 @@ use crate::index::Ball;
 use crate::model::Model;
 use crate::neighbours::Neighbours;
 use crate::source::Source;
+use crate::sphere::Vector;
 use crate::task::Task;
 use crate::tuning::{CURVATURE_TS, FITTED_TS, VARIABLE_SIGMAS};
 
@@ -26,12 +29,17 @@ const TESTED_RADIUS: f32 = 0.7;
 const RUN_RATIO: usize = 4;
 /// Bins in which a source has a lower TS are joined, since their noise would take photons from its neighbours.
 const OWN_BIN_TS: f64 = 9.0;
+/// An exposure from the photons is estimated again at most so many times.
+const RECOUNTS: usize = 3;
+/// Until the first, it is trusted no more than so many photons where a source is bright.
+const FIRST_STRENGTH: f64 = 4.0;
 
-#[derive(Default)]
 pub struct Variations {
     /// What the courses add to each photon's density; empty while there are none.
     by_photon: Vec<f32>,
     by_source: Vec<Option<Course>>,
+    /// The window with an exposure from the photons that these sources did not give.
+    pub(super) recounted: Option<Window>,
 }
 
 /// A source's flux over its mean.
@@ -49,13 +57,15 @@ impl Course {
         level * self.factors[first as usize + energy] - 1.0
     }
 
-    fn of(binned: &Binned) -> Self {
+    /// Where the source is bright, the exposure has no more than this `strength`.
+    fn of(binned: &Binned, strength: f64) -> Self {
         let bins = binned.local.window.timeline.bins();
         let mut course = Self { levels: vec![(1.0, 0); bins], factors: vec![1.0; binned.channels.bins] };
         for run in runs_that_show(binned) {
             let Some(fraction) = binned.exposure(&run) else { continue };
             let (mut best, mut first) = (binned.profile(&run, fraction).best(), 0);
             if 2.0 * best.log_l > CURVATURE_TS {
+                let fraction = Fraction { strength: fraction.strength.min(strength), ..fraction };
                 let tilted = binned.tilted(&run, fraction, &best);
                 best = binned.profile_of(&tilted.ratios, &run, fraction).best_from(best.amplitude);
                 first = course.factors.len() as u32;
@@ -107,6 +117,19 @@ fn variability(binned: &Binned) -> f64 {
     lengths.take_while(|&length| length < bins).map(at_length).fold(0.0, f64::max)
 }
 
+fn is_counted(window: &Window) -> bool {
+    matches!(window.exposure, Exposure::Photons(_))
+}
+
+/// Whether any bin's exposure at a place differs by its error between two windows.
+fn differ(windows: [&Window; 2], place: Vector) -> bool {
+    let locals = windows.map(|window| window.around(place));
+    (0..windows[0].timeline.bins()).any(|bin| {
+        let [old, new] = locals.each_ref().map(|local| local.fraction(&(bin..bin + 1)));
+        (new.value - old.value).powi(2) * old.strength > old.value.powi(2)
+    })
+}
+
 /// The photons that say most about a source. In a long exposure from low energies they are a small part of all.
 fn telling_photons(model: &Model, source: &Source) -> Ball {
     let (channels, mut left) =
@@ -133,7 +156,11 @@ impl Variations {
         let model = observation.model;
         let is_known = |target: &Target| target.replaces.is_none_or(|k| k < model.sources.len());
         require(targets.iter().all(is_known), "the positions were measured with another model")?;
-        let mut found = Self { by_photon: vec![], by_source: model.sources.iter().map(|_| None).collect() };
+        let mut found = Self {
+            by_photon: vec![],
+            by_source: model.sources.iter().map(|_| None).collect(),
+            recounted: None,
+        };
         let places =
             Neighbours::among(&targets.iter().map(|target| target.source.position).collect::<Vec<_>>())?;
         let reach = 2.0 * model.channels.widest();
@@ -144,7 +171,7 @@ impl Variations {
         };
         let mut numbers: Vec<usize> = (0..model.sources.len()).filter(matters).collect();
         // A target's own flare must not be handed to those neighbours, so it competes with them.
-        if !numbers.is_empty() {
+        if !numbers.is_empty() || is_counted(window) {
             numbers.extend(targets.iter().filter_map(|target| target.replaces));
             numbers.sort_unstable();
             numbers.dedup();
@@ -159,19 +186,37 @@ impl Variations {
         found.by_photon = vec![0.0; if variable.is_empty() { 0 } else { observation.sky.len() }];
         let positions: Vec<_> = variable.iter().map(|&(k, _)| model.sources[k].parameters.position).collect();
         let (rivals, mut is_due) = (Neighbours::among(&positions)?, vec![true; variable.len()]);
+        let mut recounted: Option<Window> = None;
         task.begin(2 * variable.len());
-        for turn in (0..variable.len()).cycle().take(MOST_SWEEPS * variable.len()) {
-            if is_due[turn] {
-                task.step()?;
-                if found.follow(observation, window, variable[turn].0) > SETTLED {
-                    rivals
-                        .within(positions[turn], reach)
-                        .into_iter()
-                        .for_each(|(other, _)| is_due[other] = true);
+        for recounts in 0..=RECOUNTS {
+            let current = recounted.as_ref().unwrap_or(window);
+            let strength = if is_counted(window) && recounts == 0 { FIRST_STRENGTH } else { f64::INFINITY };
+            for turn in (0..variable.len()).cycle().take(MOST_SWEEPS * variable.len()) {
+                if is_due[turn] {
+                    task.step()?;
+                    if found.follow(observation, current, variable[turn].0, strength) > SETTLED {
+                        rivals
+                            .within(positions[turn], reach)
+                            .into_iter()
+                            .for_each(|(other, _)| is_due[other] = true);
+                    }
+                    is_due[turn] = false;
                 }
-                is_due[turn] = false;
+            }
+            if recounts == RECOUNTS || variable.is_empty() || !is_counted(window) {
+                break;
+            }
+            let exposure =
+                Exposure::Photons(Counts::new(observation, &window.timeline, &found.by_photon, task)?);
+            let next = Window { timeline: window.timeline.clone(), exposure, baseline: window.baseline };
+            is_due =
+                positions.par_iter().map(|&place| recounts == 0 || differ([current, &next], place)).collect();
+            recounted = Some(next);
+            if !is_due.contains(&true) {
+                break;
             }
         }
+        found.recounted = recounted;
         Ok(found)
     }
 
@@ -197,10 +242,13 @@ impl Variations {
     }
 
     /// Fit one source's course against all the others', and return the largest χ² of its change in a bin.
-    fn follow(&mut self, observation: &Observation, window: &Window, number: usize) -> f32 {
+    fn follow(&mut self, observation: &Observation, window: &Window, number: usize, strength: f64) -> f32 {
         let (model, source) = (observation.model, &observation.model.sources[number]);
         let course = (self.test(observation, window, number) > VARIABLE_SIGMAS).then(|| {
-            Course::of(&Binned::of_source(observation, window, self, number, source.parameters.ball(0.0)))
+            Course::of(
+                &Binned::of_source(observation, window, self, number, source.parameters.ball(0.0)),
+                strength,
+            )
         });
         let earlier = std::mem::replace(&mut self.by_source[number], course);
         let courses = [earlier.as_ref(), self.by_source[number].as_ref()];

@@ -4,6 +4,8 @@
 //! of the photons of a wide region, and a quadratic surface through the fractions of the nearer cells. The surface
 //! matters beside the Galactic plane, where a plain mean would give the plane's exposure.
 
+use std::ops::Range;
+
 use rayon::prelude::*;
 
 use super::{CELL_DEPTH, Fraction, Sums};
@@ -23,6 +25,8 @@ const NEAR: f64 = 8.0_f64.to_radians();
 const REACH: f64 = 27.0_f64.to_radians();
 /// Damps the surface's slopes and bends in a field too small to fix them.
 const RIDGE: f64 = 2e-3;
+/// The relative error of the weight that flares are found to have added: that of the PSF's far wings.
+const WINGS_ERROR: f64 = 0.1;
 const DAY: f64 = 86400.0;
 
 /// Photons, each weighted by the square of its probability of being the background's.
@@ -31,6 +35,8 @@ struct Cell {
     centroid: Vector,
     /// By bin, for the bins that have any. So the table is never larger than the list of photons.
     entries: Vec<(u32, f32)>,
+    /// The same for the weight that was taken out as that of variable sources.
+    removed: Vec<(u32, f32)>,
     total: f64,
     squares: f64,
     /// The part of the total that sources give.
@@ -45,11 +51,14 @@ pub(super) struct Noise {
     wide: f64,
     near: f64,
     leak: f64,
+    /// Up to each edge, the removed weight, on the scale of the fractions. Empty if there is none.
+    removed: Vec<f64>,
 }
 
 impl Counts {
-    pub fn new(seen: &Observation, timeline: &Timeline, task: &Task) -> Result<Self> {
-        let mut counts = Self(tally(seen, timeline));
+    /// `changes` is empty, or has what variable sources add to each photon's density. Their part is taken out.
+    pub fn new(seen: &Observation, timeline: &Timeline, changes: &[f32], task: &Task) -> Result<Self> {
+        let mut counts = Self(tally(seen, timeline, changes));
         // A flare must not pass for exposure: cut each count down to what its surroundings make plausible.
         for _ in 0..2 {
             let capped = |cell: &Cell| task.check().map(|()| counts.capped(cell, timeline.bins()));
@@ -107,9 +116,11 @@ impl Counts {
         }
         (1..6).for_each(|k| moments[k][k] += RIDGE * moments[0][0]);
         let Some(inverse) = invert(&moments, [true; 6]).filter(|_| whole > 0.0) else {
-            return Noise { wide: 0.0, near: 0.0, leak: 1.0 };
+            return Noise { wide: 0.0, near: 0.0, leak: 1.0, removed: vec![] };
         };
-        let mut variances = [0.0; 2];
+        let has_removed = cells.iter().any(|(cell, _)| !cell.removed.is_empty());
+        let (mut variances, mut removed) =
+            ([0.0; 2], vec![0.0; if has_removed { sums.len() + 1 } else { 0 }]);
         for &(cell, gap) in &cells {
             let (terms, weight) = (terms(cell), gaussian(gap, NEAR));
             let part = |k: usize| weight * inverse[k].iter().zip(terms).map(|(a, b)| a * b).sum::<f64>();
@@ -119,8 +130,12 @@ impl Counts {
                 let sum = &mut sums[bin as usize];
                 *sum = std::array::from_fn(|k| sum[k] + kernel[k] * f64::from(count));
             }
+            cell.removed
+                .iter()
+                .for_each(|&(bin, count)| removed[bin as usize + 1] += kernel[1] * f64::from(count));
         }
-        Noise { wide: variances[0].recip(), near: variances[1].recip(), leak: leak / moments[0][0] }
+        (1..removed.len()).for_each(|edge| removed[edge] += removed[edge - 1]);
+        Noise { removed, wide: variances[0].recip(), near: variances[1].recip(), leak: leak / moments[0][0] }
     }
 }
 
@@ -129,8 +144,15 @@ impl Noise {
         self.leak > MOST_LEAK
     }
 
-    /// From the three estimates, for a span of so many seconds.
-    pub(super) fn fraction(&self, surface: f64, wide: f64, good: f64, seconds: f64) -> Fraction {
+    /// From the three estimates, for some bins that last so many seconds.
+    pub(super) fn fraction(
+        &self,
+        surface: f64,
+        wide: f64,
+        good: f64,
+        bins: &Range<usize>,
+        seconds: f64,
+    ) -> Fraction {
         // Within an orbit or two a direction is in view or not; over days, the survey evens that out.
         let prior = (4.0 * seconds / DAY).clamp(1.0, 6.0);
         if self.is_rough() {
@@ -146,7 +168,11 @@ impl Noise {
         let value = (wide + weight * (surface - wide)).max(0.5 * (1.0 - weight) * wide);
         // Poisson noise goes with the fraction itself, which the wide one only stood in for.
         let variance = (1.0 - weight) * wide_variance * wide / value;
-        Fraction::with_variance(value, variance + SURFACE_ERROR * SURFACE_ERROR)
+        let removed = self.removed.get(bins.end).map_or(0.0, |sum| sum - self.removed[bins.start]);
+        Fraction::with_variance(
+            value,
+            variance + SURFACE_ERROR.powi(2) + (WINGS_ERROR * removed / value).powi(2),
+        )
     }
 }
 
@@ -155,7 +181,7 @@ fn gaussian(gap: f64, sigma: f64) -> f64 {
 }
 
 /// The cells, from the photons of the first tree.
-fn tally(seen: &Observation, timeline: &Timeline) -> Vec<Cell> {
+fn tally(seen: &Observation, timeline: &Timeline, changes: &[f32]) -> Vec<Cell> {
     let (tree, state) = (&seen.sky.trees[0], &seen.model.photons);
     let cell_of = |row: usize| vector_to_pixel(CELL_DEPTH, tree.direction(row)) as u16;
     let cells: Vec<u16> = (0..tree.len()).into_par_iter().with_min_len(1 << 14).map(cell_of).collect();
@@ -166,25 +192,37 @@ fn tally(seen: &Observation, timeline: &Timeline) -> Vec<Cell> {
             centroid: pixel_to_vector(CELL_DEPTH, number as u64).map(|x| 1e-9 * x),
             ..Cell::default()
         };
-        let mut entries = Vec::with_capacity(rows.len());
+        let (mut entries, mut removed) = (Vec::with_capacity(rows.len()), vec![]);
         for row in rows.into_iter().map(|row| row as usize).filter(|&row| seen.sky.weight(row) > 0.0) {
             let of_background = f64::from(state.background[row] / state.density(row));
-            let (weight, v) =
+            let (mut weight, v) =
                 (of_background * of_background * f64::from(seen.sky.weight(row)), tree.direction(row));
+            let bin = timeline.bin(seen.time(row)) as u32;
+            if let Some(change) = changes.get(row).filter(|&&change| change != 0.0) {
+                let steady =
+                    f64::from(state.density(row) / (state.density(row) + change).max(state.background[row]));
+                removed.push((bin, (weight * (1.0 - steady)) as f32));
+                weight *= steady;
+            }
             cell.centroid = std::array::from_fn(|k| cell.centroid[k] + weight * v[k]);
             cell.total += weight;
             cell.squares += weight * weight;
             cell.leak += weight * (1.0 - of_background);
-            entries.push((timeline.bin(seen.time(row)) as u32, weight as f32));
+            entries.push((bin, weight as f32));
         }
-        entries.sort_unstable_by_key(|entry| entry.0);
-        let merged =
-            |run: &[(u32, f32)]| (run[0].0, run.iter().map(|entry| f64::from(entry.1)).sum::<f64>() as f32);
         Cell {
             centroid: normalised(cell.centroid),
-            entries: entries.chunk_by(|a, b| a.0 == b.0).map(merged).collect(),
+            entries: by_bin(entries),
+            removed: by_bin(removed),
             ..cell
         }
     };
     members.into_par_iter().enumerate().map(sum_up).collect()
+}
+
+/// The sum of each bin's values.
+fn by_bin(mut entries: Vec<(u32, f32)>) -> Vec<(u32, f32)> {
+    entries.sort_unstable_by_key(|entry| entry.0);
+    let sum = |run: &[(u32, f32)]| (run[0].0, run.iter().map(|entry| f64::from(entry.1)).sum::<f64>() as f32);
+    entries.chunk_by(|a, b| a.0 == b.0).map(sum).collect()
 }

@@ -105,7 +105,7 @@ impl Local<'_> {
         match &self.origin {
             Origin::Photons(noise) => {
                 let [start, stop] = timeline.span(bins);
-                noise.fraction(value, sums[0], good, stop - start)
+                noise.fraction(value, sums[0], good, bins, stop - start)
             }
             Origin::Spacecraft(..) => spacecraft::fraction(value, &sums),
             Origin::GoodTime => Fraction::with_variance(good, CALIBRATION_ERROR.powi(2)),
