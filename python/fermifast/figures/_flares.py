@@ -50,6 +50,11 @@ def is_flare_list(table: Table) -> bool:
     return set(COLUMNS) <= set(table.colnames)
 
 
+def has_usual_fluxes(table: Table) -> bool:
+    """Whether flares were measured against a model."""
+    return {"association", "usual_flux", "flux_ratio", "flux_ratio_err"} <= set(table.colnames)
+
+
 def kinds(table: Table) -> np.ndarray:
     """For each row, a key of `KINDS`."""
     flags = np.asarray(table["flags"], str)
@@ -189,8 +194,12 @@ def _draw_curve(axes: Axes, sources: Sources, number: int, has_flux: bool) -> No
     top = np.nanmax(values + np.minimum(errors, 0.7 * values), initial=0) * 1.1 or 1.0
     axes.set(xlim=(edges[0], edges[-1]), ylim=(-0.04 * top, top))
     axes.set_xlabel(f"{unit} from {met_to_iso(row['tstart']).replace('T', ' ')}", fontsize=8, labelpad=1)
-    remark = ", ".join(filter(None, [f"TS {row['ts']:.0f}", plain(str(row["flags"])).replace(",", ", ")]))
-    axes.set_title(f"{plain(sources.names[number])}\n{remark}", fontsize=8, pad=3)
+    name, ratio = sources.names[number], ""
+    if has_flux and has_usual_fluxes(sources.table) and np.isfinite(row["usual_flux"]):
+        axes.axhline(row["usual_flux"], color="black", linewidth=0.7, linestyle="--")
+        name, ratio = str(row["association"] or name), f"{row['flux_ratio']:.3g}× usual"
+    remarks = [f"TS {row['ts']:.0f}", ratio, plain(str(row["flags"])).replace(",", ", ")]
+    axes.set_title(f"{plain(name)}\n{', '.join(filter(None, remarks))}", fontsize=8, pad=3)
     axes.tick_params(labelsize=7.5)
     axes.locator_params(nbins=4)
     axes.ticklabel_format(axis="y", scilimits=(-2, 3), useMathText=True)

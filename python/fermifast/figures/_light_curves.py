@@ -22,12 +22,16 @@ SUFFIXES = (".png", ".svg", ".pdf")
 MOST_CURVES = 12
 # Beyond this many points, caps and markers would hide the curve.
 DENSE = 120
+# The height of the panel of indices, over that of the fluxes.
+INDEX_HEIGHT = 0.5
 UNITS = {"flux": "photons cm⁻² s⁻¹", "rate": "photons s⁻¹"}
 NEEDED = ("name", "source", "mjd_start", "mjd_stop", "rate", "rate_err", "rate_ul", "flags")
 
 
 def light_curves(curves: TableInput, *, sources: int | str | Sequence[int | str] | None = None) -> Figure:
     """The flux against time, or the rate where the exposure is not known. Arrows are 95% upper limits.
+
+    An index that was fitted in each bin is drawn below.
 
     Parameters
     ----------
@@ -94,21 +98,29 @@ def draw(table: Table, sources: Sequence[int]) -> Figure:
     """See `light_curves`."""
     columns = 1 if len(sources) <= 4 else 2
     rows = max(math.ceil(len(sources) / columns), 1)
-    figure = Figure(
-        figsize=(9 if columns == 1 else 13, 0.9 + (2.7 if rows < 3 else 2.0) * rows), layout="constrained"
-    )
+    has_index = {"bin_index", "bin_index_err"} <= set(table.colnames)
+    height = (2.7 if rows < 3 else 2.0) * (1 + INDEX_HEIGHT * has_index)
+    figure = Figure(figsize=(9 if columns == 1 else 13, 0.9 + height * rows), layout="constrained")
+    ratios = [1, INDEX_HEIGHT] if has_index else [1]
+    grid = figure.add_gridspec(rows * len(ratios), columns, height_ratios=ratios * rows)
     if not sources:
         say_empty(figure.add_subplot(), "No light curve")
     quantity = "flux" if "flux" in table.colnames else "rate"
     entries: dict[str, Any] = {}
     for k, source in enumerate(sources):
-        axes = figure.add_subplot(rows, columns, k + 1)
-        _draw_one(axes, table[table["source"] == source], quantity)
+        own, row, column = table[table["source"] == source], k // columns * len(ratios), k % columns
+        axes = lowest = figure.add_subplot(grid[row, column])
+        _draw_one(axes, own, quantity)
+        if has_index:
+            axes.tick_params(labelbottom=False)
+            axes.set_ylabel(UNITS[quantity], fontsize=9)
+            _draw_index(lowest := figure.add_subplot(grid[row + 1, column], sharex=axes), own)
         if k >= len(sources) - columns:
-            axes.set_xlabel("MJD")
+            lowest.set_xlabel("MJD")
         handles, labels = axes.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.supylabel(f"{quantity.title()} ({UNITS[quantity]})", fontsize=10)
+    if not has_index:
+        figure.supylabel(f"{quantity.title()} ({UNITS[quantity]})", fontsize=10)
     if entries:
         figure.legend(
             list(entries.values()),
@@ -121,11 +133,31 @@ def draw(table: Table, sources: Sequence[int]) -> Figure:
     return figure
 
 
+def _draw_index(axes: Axes, rows: Table) -> None:
+    start, stop, index, error = (
+        np.ma.filled(rows[name], np.nan).astype(float)
+        for name in ("mjd_start", "mjd_stop", "bin_index", "bin_index_err")
+    )
+    size = 2.0 if len(rows) > DENSE else 4.0
+    style: dict[str, Any] = {"color": BLUE, "markersize": size, "linewidth": size / 4}
+    axes.errorbar((start + stop) / 2, index, error, (stop - start) / 2, "o", **style)
+    if "index" in rows.colnames and np.isfinite(mean := rows["index"][0]):
+        axes.axhline(mean, color="black", linewidth=0.7, linestyle="--")
+    if (seen := np.isfinite(index)).any():
+        # The errors of the faintest bins must not flatten the rest.
+        margin = np.minimum(error[seen], np.median(error[seen])) + 0.05
+        axes.set_ylim((index[seen] - margin).min(), (index[seen] + margin).max())
+    axes.set_ylabel("Index", fontsize=9)
+    axes.spines[["top", "right"]].set_visible(False)
+
+
 def _draw_one(axes: Axes, rows: Table, quantity: str) -> None:
     start, stop, value, error, limit = (
         np.asarray(rows[name], float)
         for name in ("mjd_start", "mjd_stop", quantity, f"{quantity}_err", f"{quantity}_ul")
     )
+    sides = [f"{quantity}_err{side}" for side in "np"]
+    bars = np.array([rows[name] if name in rows.colnames else error for name in sides], float)
     middle, half, words = (start + stop) / 2, (stop - start) / 2, np.asarray(rows["flags"], str)
     is_limit, is_rough, is_blind, is_outside = (
         np.char.find(words, flag) >= 0 for flag in ("upper_limit", "rough_exposure", "no_exposure", "outside")
@@ -142,7 +174,7 @@ def _draw_one(axes: Axes, rows: Table, quantity: str) -> None:
                 "linewidth": size / 4,
                 "label": name,
             }
-            axes.errorbar(middle[chosen], value[chosen], error[chosen], half[chosen], "o", **style)
+            axes.errorbar(middle[chosen], value[chosen], bars[:, chosen], half[chosen], "o", **style)
     if is_limit.any():
         axes.hlines(limit[is_limit], start[is_limit], stop[is_limit], GREY, linewidth=0.6)
         axes.plot(
@@ -163,7 +195,7 @@ def _draw_one(axes: Axes, rows: Table, quantity: str) -> None:
         axes.axhline(mean, color="black", linewidth=0.7, linestyle="--", label="mean")
     # A bin with hardly any exposure has a huge limit, which must not flatten the rest.
     tops = np.r_[
-        (value + np.minimum(error, value))[seen], 1.6 * np.median(limit[is_limit]) if is_limit.any() else []
+        (value + np.minimum(bars[1], value))[seen], 1.6 * np.median(limit[is_limit]) if is_limit.any() else []
     ]
     axes.set_ylim(0, 1.08 * np.nanmax(tops) if np.isfinite(tops).any() and np.nanmax(tops) > 0 else 1)
     axes.set_xlim(start.min(), stop.max())

@@ -38,6 +38,8 @@ def flares(subject: Subject) -> Section | None:
         count = np.sum(meta.get("SLICES", 0))
         numbers.append(("Windows", ", ".join(np.atleast_1d(meta["WINDOWS"])), f"{count:,} slices"))
     body = page.cards(numbers)
+    if _flares.has_usual_fluxes(table) and len(table):
+        body += page.grid([page.listing(_watched(table[:MOST_LISTED]))])
     body += page.picture(
         _flares.flare_sky(sources), "The flares on the sky. Larger marks are more significant."
     )
@@ -56,6 +58,24 @@ def flares(subject: Subject) -> Section | None:
     return Section("flares", "Flares", body)
 
 
+def _watched(table: Table) -> Listing:
+    """What is brighter than usual, or new."""
+    rows = [
+        [
+            *(str(row[name] or "") for name in ("name", "association")),
+            f"{row['flux_ratio']:.1f} ± {row['flux_ratio_err']:.1f}"
+            if np.isfinite(row["flux_ratio"])
+            else "",
+            *(met_to_iso(row[name])[:16].replace("T", " ") for name in ("tstart", "tstop")),
+            str(row["flags"] or "").replace(",", ", "),
+        ]
+        for row in table
+    ]
+    return Listing(
+        "Brighter than usual, or new", ["Name", "Association", "Flux over usual", "From", "To", "Flags"], rows
+    )
+
+
 def own_light_curves(source: Any) -> Table | None:
     """The table, if it is no catalogue but the output of `lightcurve`."""
     try:
@@ -68,13 +88,17 @@ def own_light_curves(source: Any) -> Table | None:
 def light_curves(table: Table) -> list[Section]:
     """The most variable sources, listed and drawn."""
     each = table[np.unique(table["source"], return_index=True)[1]]
-    seconds, is_blocks = setting(table, "BIN"), "BLOCKS" in table.meta
+    seconds, error, is_blocks = setting(table, "BIN"), setting(table, "ADAPTIVE"), "BLOCKS" in table.meta
     numbers = [
         ("Positions", f"{len(each):,}", ""),
         (
             "Blocks" if is_blocks else "Bins",
             f"{len(table):,}",
-            f"from bins of {duration_text(seconds)}" if seconds else "",
+            f"for an error of {error:.0%}"
+            if error
+            else f"from bins of {duration_text(seconds)}"
+            if seconds
+            else "",
         ),
         (
             "Variable",

@@ -62,19 +62,20 @@ class Groups:
     cuts: Cuts
     targets: Floats
     style: Style
+    size: int
+
+    @classmethod
+    def of(cls, fit: Fit, cuts: Cuts, targets: Floats, style: Style) -> "Groups":
+        return cls(fit, cuts, targets, style, math.ceil(BINS_PER_TASK / len(cuts)))
 
     def __len__(self) -> int:
-        return math.ceil(len(self.targets) / self._size)
-
-    @property
-    def _size(self) -> int:
-        return math.ceil(BINS_PER_TASK / len(self.cuts))
+        return math.ceil(len(self.targets) / self.size)
 
     def prepare(self) -> Neighbourhood:
         return Neighbourhood(self.fit, self.cuts, self.targets)
 
     def run(self, state: Neighbourhood, number: int) -> Result:
-        return state.curves(self.targets[number * self._size :][: self._size], self.style)
+        return state.curves(self.targets[number * self.size :][: self.size], self.style)
 
 
 def joined(parts: list[Result]) -> tuple[Arrays, Arrays]:

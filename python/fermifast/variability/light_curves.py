@@ -128,7 +128,7 @@ def lightcurve(
         fit = tasks.fitted(dataset, lambda: deep.fit_sky(dataset, merge=True, quick=True))
         means = tasks.once(lambda: mean_spectra(fit), "spectra")
         save_model(fit)
-        job = Groups(fit, cuts, means["rows"], style)
+        job = Groups.of(fit, cuts, means["rows"], style)
         parts = (
             tasks.run(job, len(job), "fitting the bins")
             if is_spread

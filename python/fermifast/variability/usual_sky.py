@@ -47,6 +47,10 @@ def as_catalogue(dataset: Dataset) -> Dataset:
     fitted = fitted.intersection(parse_region(start.meta["REGION"])) if "REGION" in start.meta else fitted
     if dataset.field.searched.area > 1.01 * dataset.field.searched.intersection(fitted).area:
         notice(f"{label}: holds only the sources of {fitted}; any beyond it are listed as new")
+    if "diffuse" not in given and "model" not in given:
+        notice(
+            "with no --diffuse, a dense cloud of gas that the catalogue lacks may be listed as a new source"
+        )
     given["known"] = given.pop("model", given.get("known"))
     return replace(dataset, model_options=given, start=SkyModel(with_flux, start.background, start.meta))
 
