@@ -1,13 +1,17 @@
 """Light curves."""
 
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+
 import numpy as np
 import pytest
 from astropy.table import Table
 
 import fermifast
-from fermifast import InputError
+from fermifast import InputError, figures
 from fermifast.io.tables import read_table
 from fermifast.simulation.survey import START_MET_S
+from fermifast.variability import curve_fits
 
 DAY = 86400.0
 NOVA, NOVA_PEAK_MET = ([284.379], [16.894]), 645196187
@@ -59,6 +63,94 @@ def test_blocks_bracket_the_flares_and_leave_a_steady_source_whole(truth, field)
     np.testing.assert_array_equal(host["tstart"][1:], host["tstop"][:-1])
 
 
+def test_errors_are_wider_upwards_and_stop_at_no_flux(curves):
+    bright, blank = curve_of(curves, "bright"), curve_of(curves, "blank")
+    assert (bright["flux_errn"] < bright["flux_err"]).all() and (
+        bright["flux_err"] < bright["flux_errp"]
+    ).all()
+    np.testing.assert_allclose((bright["flux_errn"] + bright["flux_errp"]) / 2, bright["flux_err"], rtol=0.02)
+    assert (blank["flux_errn"] <= blank["flux"]).all() and (blank["flux_errp"] > blank["flux_errn"]).all()
+
+
+def test_adaptive_bins_have_the_wanted_error_and_are_short_in_a_flare(truth, field):
+    positions = Table(truth[["name", "ra", "dec"]][:2])
+    positions.add_row(("blank", 144.0, 45.0))
+    table = fermifast.lightcurve(field, positions, adaptive=0.25, quiet=True)
+    host, blank = curve_of(table, "host"), curve_of(table, "blank")
+    errors = (table["rate_err"] / table["rate"])[table["name"] != "blank"]
+    assert np.mean((errors > 0.21) & (errors <= 0.25)) > 0.9 and len(host) > 10
+    np.testing.assert_array_equal(host["tstart"][1:], host["tstop"][:-1])
+    lengths = np.asarray(host["tstop"] - host["tstart"]) / DAY
+    start = (host["tstart"][lengths.argmin()] - START_MET_S) / DAY
+    assert (20 <= start < 23 or 80 <= start < 83) and lengths.min() < 1 < 5 < lengths.max()
+    assert host["variability_p"][0] < 1e-6 and curve_of(table, "bright")["variability_p"][0] > 0.001
+    assert len(blank) == 1 and blank["flags"][0] == "upper_limit"
+
+
+def test_groups_of_positions_as_tasks_give_the_same_table(truth, field, curves, tmp_path, monkeypatch):
+    monkeypatch.setattr(curve_fits, "BINS_PER_TASK", 32)
+    options = {"bin": "7d", "exposure": truth.exposure, "checkpoint": tmp_path / "kept", "quiet": True}
+    positions = curves["name", "ra", "dec"][::16]
+    with ProcessPoolExecutor(1, get_context("spawn")) as executor:
+        spread = fermifast.lightcurve(field, positions, executor=executor, **options)
+    assert len(list((tmp_path / "kept").glob("task-*"))) == 3
+    (tmp_path / "kept/task-000001.npz").unlink()
+    resumed = fermifast.lightcurve(field, positions, **options)
+    for name in curves.colnames:
+        np.testing.assert_array_equal(spread[name], curves[name], name)
+        np.testing.assert_array_equal(resumed[name], curves[name], name)
+    with pytest.raises(InputError, match="another run"):
+        fermifast.lightcurve(field, positions[::-1], **options)
+
+
+@pytest.fixture(scope="module")
+def beside_a_flare():
+    """From 100 MeV: a steady source, and one 1° away that is 100 times brighter, and harder, in one week."""
+    known = Table({"name": ["steady", "blazar"], "ra": [150.0] * 2, "dec": [40.0, 41.0], "flux": [1e-7] * 2})
+    known["index"] = 2.3
+    sources = Table(known)
+    sources["tstart"] = sources["tstop"] = np.nan
+    sources.add_row(("flare", 150, 41, 99e-7, 1.8, START_MET_S + 28 * DAY, START_MET_S + 35 * DAY))
+    sky = fermifast.simulate(
+        sources=sources, weeks=12, emin=100, region="circle(150,40,12)", seed=31, quiet=True
+    )
+    options = {"known": known, "exposure": sky.exposure, "bin": "7d", "quiet": True}
+    return lambda name, **more: fermifast.lightcurve(sky.photons, target=name, **options, **more)
+
+
+def test_a_hundredfold_flare_leaks_into_neither_a_neighbour_nor_the_exposure(beside_a_flare):
+    steady = beside_a_flare("steady")
+    assert steady["variability_p"][0] > 0.001 and abs(steady["flux"][4] - 1e-7) < 3 * steady["flux_errp"][4]
+    assert abs(steady["exposure_share"][4] - 1 / 12) < 2 * steady["exposure_share_err"][4] < 0.04
+
+
+def test_a_free_index_follows_a_flare(beside_a_flare):
+    blazar = beside_a_flare("blazar", free_index=True)
+    flare, others = blazar[4], blazar[(np.arange(12) != 4) & (blazar["ts"] >= 4)]
+    assert len(others) >= 8 and np.isnan(blazar["bin_index"][blazar["ts"] < 4]).all()
+    assert abs(flare["bin_index"] - 1.8) < 0.05 and flare["bin_index_err"] < 0.02
+    assert flare["flux"] == pytest.approx(1e-5, rel=0.12)
+    assert np.average(others["bin_index"], weights=others["bin_index_err"] ** -2) == pytest.approx(
+        2.3, abs=0.15
+    )
+    assert 0.4 < np.std((others["bin_index"] - 2.3) / others["bin_index_err"]) < 1.6
+    assert np.sqrt(np.mean(((others["flux"] - 1e-7) / others["flux_err"]) ** 2)) < 1.6
+    _, indices = figures.light_curves(blazar).axes
+    np.testing.assert_array_equal(indices.containers[0][0].get_ydata(), blazar["bin_index"])
+
+
+def test_the_orbits_of_3c279_average_to_its_fit(data):
+    folder = data / "photons/3c279"
+    options = {
+        "spacecraft": folder / "SC00.fits",
+        "known": data / "catalogs/4fgl-dr4.fit.gz",
+        "target": "3C 279",
+    }
+    whole = fermifast.fit(folder / "PH00.fits", quiet=True, **options)
+    orbits = fermifast.lightcurve(folder / "PH00.fits", bin="95.4min", quiet=True, **options)
+    assert np.nansum(orbits["flux"] * orbits["exposure_share"]) == pytest.approx(whole["flux"][0], rel=0.03)
+
+
 def test_bins_with_no_exposure_and_positions_outside_are_marked(tmp_path):
     source = Table({"ra": [150], "dec": [40], "n_photons": [100], "index": [2.2]})
     sky = tmp_path / "sky.fits"
@@ -98,6 +190,10 @@ def test_the_command_writes_the_table_and_the_plot(cli, field, tmp_path):
         ({"blocks": True, "false_alarm": 2}, "between 0 and 1"),
         ({"blocks": True, "bin": "60s"}, "at most"),
         ({"bin": "7d", "intervals": [(1, 2)]}, "does not go with"),
+        ({"adaptive": 20}, "between 0 and 1"),
+        ({"adaptive": 0}, "between 0 and 1"),
+        ({"adaptive": 0.2, "blocks": True}, "not both"),
+        ({"adaptive": 0.2, "intervals": [(1, 2)]}, "does not go with"),
         ({"bin": "7d", "plot": "curve.bmp"}, "suffix"),
     ],
 )

@@ -1,0 +1,90 @@
+"""`flares --baseline model` on simulated weeks of the whole sky. Run `python -m benches.watch`."""
+
+import sys
+from pathlib import Path
+
+import click
+import numpy as np
+from astropy.table import Table
+
+import fermifast
+from fermifast.sky.frames import galactic_to_icrs, separation
+
+from .accuracy import DATA, INPUTS, options
+from .timing import Cost, time_process
+
+SURVEY = {"irf": "P8R3_SOURCE_V3", "uneven_sky": 1.3, "emin": 100, "overwrite": True, "quiet": True}
+FLARES, FLARE_PHOTONS, FLARE_INDEX, LEAST_LATITUDE_DEG = 20, 50, 2.0, 20.0
+# A row finds a flare within this many degrees, or twice its own error radius.
+MATCH_DEG = 0.5
+
+
+def make_weeks(folder: Path, data: Path, count: int, seed: int) -> list[Path]:
+    """Weeks of the archive sky, in which every source has its flux of 4FGL-DR4. They share exposure.fits.
+
+    The dust model, dust.fits, takes 0.5 GB.
+    """
+    inputs = {name.removeprefix("--"): data / path for name, path in INPUTS.items()}
+    weeks = folder / f"weeks-{count}-{seed}"
+    if not (folder / "exposure.fits").exists():
+        blank = {"sources": "none", "background": "isotropic", "caldb": inputs["caldb"]}
+        fermifast.simulate(weeks=1, exposure=folder / "exposure.fits", **blank, **SURVEY)
+    if not weeks.exists():
+        dust = None if (folder / "dust.fits").exists() else folder / "dust.fits"
+        fermifast.simulate(
+            weeks=count, seed=seed, dust_model=dust, output=weeks, weekly=True, **inputs, **SURVEY
+        )
+    return sorted(weeks.glob("*.fits"))
+
+
+def make_flares(folder: Path, data: Path, seed: int) -> tuple[Path, Table]:
+    """The photons of flares that fill the first week, and their positions."""
+    rng = np.random.default_rng(seed)
+    sines = rng.uniform(np.sin(np.radians(LEAST_LATITUDE_DEG)), 1, FLARES) * rng.choice([-1, 1], FLARES)
+    ra, dec = galactic_to_icrs(rng.uniform(0, 360, FLARES), np.degrees(np.arcsin(sines)))
+    truth = Table(
+        {"ra": ra, "dec": dec, "n_photons": [FLARE_PHOTONS] * FLARES, "index": [FLARE_INDEX] * FLARES}
+    )
+    path, caldb = folder / f"flares-{seed}.fits", data / INPUTS["--caldb"]
+    fermifast.simulate(
+        weeks=1, sources=truth, background="none", caldb=caldb, seed=seed, output=path, **SURVEY
+    )
+    return path, truth
+
+
+def watch(folder: Path, data: Path, *photons: Path) -> tuple[Table, Cost]:
+    output = folder / "found.fits"
+    words = ["flares", *photons, "--baseline", "model", "--known", data / INPUTS["--sources"]]
+    words += [*options(data, INPUTS, "--templates", "--caldb", "--isotropic")]
+    words += ["--exposure", folder / "exposure.fits", "--diffuse", folder / "dust.fits"]
+    cost = time_process([sys.executable, "-m", "fermifast", *map(str, [*words, "-o", output, "--overwrite"])])
+    return Table.read(output, 1, mask_invalid=False, character_as_bytes=False), cost
+
+
+@click.command(context_settings={"help_option_names": ["-h", "--help"]})
+@click.option("--folder", type=Path, required=True, help="Keep the weeks here, and use those that are.")
+@click.option("--weeks", "count", type=click.IntRange(1), default=20, help="The weeks with no flare.")
+@click.option("--seed", type=int, default=1)
+@click.option("--data", type=Path, default=DATA, help="The real data of the tests.")
+def main(folder: Path, count: int, seed: int, data: Path) -> None:
+    """Print the added flares that are found in one week, and the weeks with no flare that give a row."""
+    folder.mkdir(parents=True, exist_ok=True)
+    weeks, (added, truth) = make_weeks(folder, data, count, seed), make_flares(folder, data, seed)
+    rows, cost = watch(folder, data, weeks[0], added)
+    apart = separation(
+        np.asarray(truth["ra"])[:, None], np.asarray(truth["dec"])[:, None], rows["ra"], rows["dec"]
+    )
+    is_near = apart < np.fmax(MATCH_DEG, 2 * np.asarray(rows["r95"]))
+    click.echo(f"One week with {FLARES} flares of {FLARE_PHOTONS} photons: {cost}")
+    click.echo(f"Found: {is_near.any(axis=1).sum()}; other rows: {(~is_near.any(axis=0)).sum()}")
+    alarms = 0
+    for week in weeks:
+        rows, _ = watch(folder, data, week)
+        alarms += len(rows) > 0
+        for row in rows:
+            click.echo(f"{week.name}: {row['name']} at b = {row['glat']:.1f}, p_global {row['p_global']:.2g}")
+    click.echo(f"Weeks with no flare that give a row: {alarms} of {len(weeks)}")
+
+
+if __name__ == "__main__":
+    main(prog_name="python -m benches.watch")
