@@ -1,6 +1,7 @@
 """Light curves of and beside a simulated flare, from 100 MeV. Run `python -m benches.light_curves`."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -25,10 +26,15 @@ def curves(data: Path, seed: int, target: float, neighbour: float, index: float)
     sources = Table(known)
     sources["tstart"] = sources["tstop"] = np.nan
     sources.add_row(("flare", 150.0, 41.0, (BRIGHTENING - 1) * neighbour, index, start, start + WEEK))
-    common = {"caldb": data / "caldb", "quiet": True}
-    field = {"irf": "P8R3_SOURCE_V3", "emin": 100, "region": "circle(150,40,12)", "uneven": 1.5}
+    common: dict[str, Any] = {"caldb": data / "caldb", "quiet": True}
+    field: dict[str, Any] = {
+        "irf": "P8R3_SOURCE_V3",
+        "emin": 100,
+        "region": "circle(150,40,12)",
+        "uneven": 1.5,
+    }
     sky = fermifast.simulate(sources=sources, weeks=WEEKS, seed=seed, **field, **common)
-    options = {"known": known, "exposure": sky.exposure, "bin": "7d", **common}
+    options: dict[str, Any] = {"known": known, "exposure": sky.exposure, "bin": "7d", **common}
     return (
         fermifast.lightcurve(sky.photons, target="target", **options),
         fermifast.lightcurve(sky.photons, target="neighbour", free_index=True, **options),
@@ -42,7 +48,7 @@ def curves(data: Path, seed: int, target: float, neighbour: float, index: float)
 def main(skies: int, seed: int, data: Path) -> None:
     """Print what a neighbour that is 100 times brighter for one week of 26 does to a steady target."""
     click.echo(
-        "| Target, neighbour | Flare's index | Least `variability_p` | Target's flux in that week over the truth "
+        "| Target, neighbour | Flare's index | Least `variability_p` | Target's flux then, over the truth "
         "| `bin_index` | Flare's flux over the truth |\n|---|---|---|---|---|---|"
     )
     for target, neighbour, index in CASES:

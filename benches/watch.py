@@ -2,6 +2,7 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
@@ -13,7 +14,13 @@ from fermifast.sky.frames import galactic_to_icrs, separation
 from .accuracy import DATA, INPUTS, options
 from .timing import Cost, time_process
 
-SURVEY = {"irf": "P8R3_SOURCE_V3", "uneven_sky": 1.3, "emin": 100, "overwrite": True, "quiet": True}
+SURVEY: dict[str, Any] = {
+    "irf": "P8R3_SOURCE_V3",
+    "uneven_sky": 1.3,
+    "emin": 100,
+    "overwrite": True,
+    "quiet": True,
+}
 FLARES, FLARE_PHOTONS, FLARE_INDEX, LEAST_LATITUDE_DEG = 20, 50, 2.0, 20.0
 # A row finds a flare within this many degrees, or twice its own error radius.
 MATCH_DEG = 0.5
@@ -24,10 +31,10 @@ def make_weeks(folder: Path, data: Path, count: int, seed: int) -> list[Path]:
 
     The dust model, dust.fits, takes 0.5 GB.
     """
-    inputs = {name.removeprefix("--"): data / path for name, path in INPUTS.items()}
+    inputs: dict[str, Any] = {name.removeprefix("--"): data / path for name, path in INPUTS.items()}
     weeks = folder / f"weeks-{count}-{seed}"
     if not (folder / "exposure.fits").exists():
-        blank = {"sources": "none", "background": "isotropic", "caldb": inputs["caldb"]}
+        blank: dict[str, Any] = {"sources": "none", "background": "isotropic", "caldb": inputs["caldb"]}
         fermifast.simulate(weeks=1, exposure=folder / "exposure.fits", **blank, **SURVEY)
     if not weeks.exists():
         dust = None if (folder / "dust.fits").exists() else folder / "dust.fits"

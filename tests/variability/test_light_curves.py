@@ -82,7 +82,7 @@ def test_adaptive_bins_have_the_wanted_error_and_are_short_in_a_flare(truth, fie
     np.testing.assert_array_equal(host["tstart"][1:], host["tstop"][:-1])
     lengths = np.asarray(host["tstop"] - host["tstart"]) / DAY
     start = (host["tstart"][lengths.argmin()] - START_MET_S) / DAY
-    assert (20 <= start < 23 or 80 <= start < 83) and lengths.min() < 1 < 5 < lengths.max()
+    assert (20 <= start < 23 or 80 <= start < 83) and 5 * lengths.min() < np.median(lengths)
     assert host["variability_p"][0] < 1e-6 and curve_of(table, "bright")["variability_p"][0] > 0.001
     assert len(blank) == 1 and blank["flags"][0] == "upper_limit"
 

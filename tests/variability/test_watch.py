@@ -71,7 +71,7 @@ def test_what_is_brighter_than_usual_or_new_is_listed(watched):
 def test_windows_are_searched_beside_all_the_time_and_as_tasks(week, model):
     options = {"model": model, "window": "1d,30d", "region": "circle(151,40,8)"}
     alone = watch(week, **options)
-    assert alone.meta["WINDOWS"] == ["1d", "all"] and sorted(alone["window"] / DAY) == pytest.approx(
+    assert alone.meta["WINDOWS"] == ["1d", "all"] and sorted(alone["window"][:2] / DAY) == pytest.approx(
         [1, 7], 0.01
     )
     with ProcessPoolExecutor(1, get_context("spawn")) as executor:

@@ -9,7 +9,6 @@ import numpy as np
 from astropy.table import Table
 
 from ..datasets.dataset import WALK_MARGIN
-from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
 from ..datasets.targets import PositionInput, TargetInput, Targets, check_wanted
 from ..errors import InputError
@@ -20,6 +19,7 @@ from ..runtime import notices_meta, running
 from . import deep, flat
 from .columns import column, pass_through, source_names
 from .deep_table import deep_meta, deep_table, mention_unconverged
+from .near_targets import open_near
 from .outputs import blank_outside, check_distinct, check_outputs, finish
 from .saving import save_model
 from .single_photons import target_weights
@@ -72,7 +72,7 @@ def probe(
     check_wanted(positions, target)
     check_outputs(photons, overwrite, output=output, save_model=options.get("save_model"))
     with running(threads, quiet):
-        dataset = open_dataset(
+        dataset = open_near(
             photons,
             options,
             method=method,
@@ -138,7 +138,7 @@ def weights(
     if output is not None:
         _check_copy(files, output, options.get("save_model"), overwrite)
     with running(threads, quiet):
-        dataset = open_dataset(
+        dataset = open_near(
             photons,
             options,
             positions=positions,

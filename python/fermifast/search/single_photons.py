@@ -1,22 +1,18 @@
 """From a fit, which may be of cells, to the single photons that have times and take weights."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .. import _core
-from ..runtime import reporting, thread_count
+from ..runtime import thread_count
 from .deep import Fit
 
 
 def on_photons(fit: Fit) -> Fit:
-    """The same model, with its density at each of the dataset's photons.
+    """The fit with its density at each of the dataset's photons, unless it has that already.
 
     That depends only on the fit's `state`, so every process that restores the fit gets the same numbers.
     """
-    sky, energy = fit.dataset.sky(), fit.dataset.column("energy")
-    with reporting("weighing the photons") as report:
-        return replace(fit, sky=sky, model=_core.on_photons(fit.model, sky, [energy], thread_count(), report))
+    return fit if fit.sky.counts is None else fit.on_photons()
 
 
 def target_weights(fit: Fit) -> list[tuple[np.ndarray, np.ndarray]]:

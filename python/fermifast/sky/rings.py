@@ -13,7 +13,7 @@ _FACE_LONGITUDE = np.array([1, 3, 5, 7, 0, 2, 4, 6, 1, 3, 5, 7])
 
 
 def _layout(nside: int, ring: np.ndarray) -> tuple[np.ndarray, np.ndarray, Floats, Floats]:
-    """A ring's first pixel, its number of pixels, the offset of their centres in steps, and its colatitude."""
+    """A ring's first pixel, its number of pixels, their centres' offset in steps, and its colatitude."""
     north = np.minimum(ring, 4 * nside - ring)
     is_polar, count = north < nside, 4 * np.minimum(north, nside)
     first = np.where(is_polar, 2 * north * (north - 1), 2 * nside * (2 * north - nside - 1))

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any
 
 from ..datasets.dataset import Dataset
+from ..datasets.nearby import as_part, is_part
 from ..errors import InputError
-from ..indexing.tree import prepare_psf
+from ..indexing.tree import Arrays, prepare_psf
 from ..io.saved_index import open_saved
 from ..search.deep import Fit
 
@@ -44,7 +45,8 @@ def pack(job: object, file_of: Callable[[Dataset], Path]) -> bytes:
     class Packer(pickle.Pickler):
         def reducer_override(self, value: object) -> Any:
             if isinstance(value, Dataset):
-                return _reopen, (file_of(value).resolve(), fingerprint(value), _without_photons(value))
+                whole = (value.sample, len(value)) if is_part(value) else None
+                return _reopen, (file_of(value).resolve(), fingerprint(value), _without_photons(value), whole)
             if isinstance(value, Fit):
                 return Fit.restored, (value.dataset, value.saved or value.state())
             return NotImplemented
@@ -71,7 +73,7 @@ def _without_photons(dataset: Dataset) -> dict[str, Any]:
     }
 
 
-def _reopen(path: Path, expected: str, parts: dict[str, Any]) -> Dataset:
+def _reopen(path: Path, expected: str, parts: dict[str, Any], whole: tuple[Arrays, int] | None) -> Dataset:
     if not path.is_file():
         raise InputError(
             f"{path}: a worker cannot see this file; put the saved index, or --checkpoint, "
@@ -81,4 +83,4 @@ def _reopen(path: Path, expected: str, parts: dict[str, Any]) -> Dataset:
     dataset = Dataset(psf=psf, columns=saved.columns, tree=saved.cache, saved=saved, **parts)
     if fingerprint(dataset) != expected:
         raise InputError(f"{path}: a worker finds other photons in this file than the run began with")
-    return dataset
+    return dataset if whole is None else as_part(dataset, *whole)

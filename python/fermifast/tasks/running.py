@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from .. import _core
 from ..datasets.dataset import Dataset
 from ..errors import InputError
@@ -61,7 +63,8 @@ class Runner:
         if (state := self._saved.load("start-model")) is not None:
             return deep.Fit.restored(dataset.around_targets(), state)
         fit = work()
-        self._saved.save("start-model", fit.state())
+        on_cells = {} if fit.sky.counts is None else {deep.ON_CELLS: np.ones(1, bool)}
+        self._saved.save("start-model", fit.state() | on_cells)
         return fit
 
     def once(self, work: Callable[[], Result], name: str = "all") -> Result:

@@ -18,6 +18,7 @@ from ..io.inputs import IntervalsInput, PhotonInput, RegionInput, TableInput, Wi
 from ..io.positions import read_positions
 from ..runtime import notice, running
 from ..search import deep
+from ..search.near_targets import open_near
 from ..search.outputs import check_outputs, finish
 from ..search.saving import save_model
 from ..sky.frames import Floats
@@ -125,7 +126,7 @@ def flares(
         if match is not None:
             # A bad reference should fail before the search, not after it.
             read_positions(match, drop_missing=True)
-        dataset = open_dataset(
+        dataset = (open_dataset if settings.is_usual else open_near)(
             photons, options, region=region, no_edges=no_edges, needs_times=True, overwrite=overwrite
         )
         field, cuts = dataset.field, settings.cuts(dataset)
@@ -145,7 +146,7 @@ def flares(
             dataset, plan = as_catalogue(dataset), plan | {"BASELINE": baseline}
             work = partial(usual_sky, dataset, settings.nside_for(field))
         else:
-            work = partial(deep.fit_sky, dataset, merge=True)
+            work = partial(deep.fit_sky, dataset, merge=dataset.saving is not None)
         tasks.begin(dataset, plan)
         fit = tasks.fitted(dataset, work)
         save_model(fit)

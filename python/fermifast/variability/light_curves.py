@@ -9,7 +9,6 @@ from typing import Unpack
 from astropy.table import Table
 
 from ..datasets.dataset import Dataset
-from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
 from ..datasets.targets import PositionInput, TargetInput, check_wanted
 from ..errors import InputError
@@ -18,6 +17,7 @@ from ..io.inputs import DurationInput, IntervalsInput, PhotonInput, TimeInput
 from ..io.times import parse_duration
 from ..runtime import running
 from ..search import deep
+from ..search.near_targets import open_near
 from ..search.outputs import check_outputs, finish
 from ..search.saving import save_model
 from ..sky.frames import Floats
@@ -105,7 +105,7 @@ def lightcurve(
         runner(executor, scheduler, checkpoint, output if is_spread else None, overwrite, threads) as tasks,
     ):
         listed = None if intervals is None else slicing.read_intervals(intervals)
-        dataset = open_dataset(
+        dataset = open_near(
             photons,
             options,
             no_edges=no_edges,

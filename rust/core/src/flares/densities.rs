@@ -170,7 +170,7 @@ impl Model {
     }
 
     /// Give single photons the density of the listed sources, in place of any that they had.
-    pub(super) fn look_up_sources(&mut self, sky: &Sky, task: &Task) -> Result<()> {
+    pub(crate) fn look_up_sources(&mut self, sky: &Sky, task: &Task) -> Result<()> {
         let (mut densities, mut first) = (std::mem::take(&mut self.photons.sources), 0);
         let sources: Vec<_> = self.sources.iter().map(|source| &source.footprint).collect();
         task.begin(3 * sky.len() / (2 * SERIAL));
