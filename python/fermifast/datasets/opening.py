@@ -23,7 +23,8 @@ from ..response.loading import Response
 from ..runtime import notice, running, status, unrecorded
 from .background import with_background
 from .dataset import TREE_ARRAYS, Dataset, Merged, Saving, tree_key
-from .options import MODEL_OPTIONS, check_method, model_options, origin_of
+from .nearby import Nearby, as_part
+from .options import MODEL_OPTIONS, check_method, is_set, model_options, origin_of
 from .room import check_room
 from .starting import diffuse_options
 from .targets import PositionInput, TargetInput, read_targets
@@ -44,6 +45,7 @@ def open_dataset(
     keep: Iterable[str] = (),
     needs_times: bool = False,
     streamed: bool = False,
+    near: bool = False,
     flat_takes: Collection[str] = (),
     overwrite: bool = False,
 ) -> Dataset:
@@ -57,6 +59,8 @@ def open_dataset(
         The optional columns that the command uses, and whether photons without times are refused.
     streamed
         With ``deep``, keep only the photons' cells. That suits a command that looks at no single photon.
+    near
+        With a saved model, keep only the photons near the targets or the region. See `search.near_targets`.
     flat_takes
         The model's options that the command can use even with ``flat``. The others are refused there.
     overwrite
@@ -74,7 +78,12 @@ def open_dataset(
     cuts = {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
     keep = {*keep, "time"} if needs_times else keep
     psf_types, reserve = ("fb", 0) if method == "flat" else ("psf", MODEL_BYTES_PER_PHOTON)
-    if streamed and method == "deep":
+    nearby = None
+    if near and start is not None and origin == "model" and saving is None:
+        nearby = Nearby.of(start, targets, region, keep, needs_times and not is_set(cuts.get("spacecraft")))
+    if nearby is not None:
+        index = open_part(photons, cuts, nearby)
+    elif streamed and method == "deep":
         index = open_cells(photons, cuts)
     else:
         index = open_index(photons, cuts, keep, psf_types, reserve)
@@ -194,6 +203,28 @@ def _verify(saved: SavedIndex, options: Mapping[str, Any], containment: float) -
     with unrecorded():
         response = choose_response(saved.selection, options, "psf")
     (with_checked_tree(saved, response) if _has_tree(saved, response, containment) else saved).verify()
+
+
+def open_part(photons: PhotonInput, options: Mapping[str, Any], nearby: Nearby) -> Dataset:
+    """A dataset of the nearby photons and their cells. Its number and its sample are those of all."""
+    source, held, cuts, _, remembered = _request(photons, options)
+    containment = remembered.get("containment", DEFAULT_CONTAINMENT)
+    with running() as notices:
+        for text in held[0].notices if held else ():
+            notice(text)
+        if not (held or cuts) and is_saved_index(source):
+            _verify(open_saved(source), remembered, containment)
+        stream = PhotonStream(held[0].photons() if held else source, nearby.keep, **cuts)
+        selection = stream.read(nearby.add)
+        of_photons, columns = tuple(notices), nearby.columns()
+        selection = replace(selection, files=held[0].selection.files) if held else selection
+        response = choose_response(selection, remembered, "psf")
+        psf = prepare_psf(response, containment)
+        radius, tree = median_radius(psf, stream.sample), build_tree(psf, columns)
+        dataset = Dataset(selection, response, containment, psf, radius, columns, tree)
+        dataset = as_part(dataset, stream.sample, stream.count)
+        status(dataset.describe())
+        return replace(dataset, options=remembered, notices=of_photons)
 
 
 def _request(

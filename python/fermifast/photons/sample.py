@@ -32,7 +32,7 @@ class Sample:
         if (zeros := _zeros_for(self._count // _SLACK)) > self._zeros:
             self._zeros, self._parts = zeros, [_chosen(part, zeros) for part in self._parts]
         chosen = _chosen(columns, self._zeros)
-        self._parts = [*self._parts, chosen] if times > 0 else [_without(self._joined(), chosen)]
+        self._parts = [*self._parts, chosen] if times > 0 else [without(self._joined(), chosen)]
 
     def columns(self) -> Columns:
         """The sample, in the order in which it came."""
@@ -70,7 +70,7 @@ def _chosen(columns: Mapping[str, np.ndarray], zeros: int) -> Columns:
     return {name: columns[name][rows] for name in REQUIRED_COLUMNS}
 
 
-def _without(columns: Columns, others: Columns) -> Columns:
+def without(columns: Columns, others: Columns) -> Columns:
     """Leave out one row for each of the others."""
     keys, gone = (
         _hashes(one).astype(np.uint64) << 32 | one["ra"].view(np.uint32) for one in (columns, others)

@@ -1,7 +1,7 @@
 """Photons that pass by a run of rows at a time, and are never all in memory."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -37,8 +37,8 @@ class PhotonStream:
     count: int
     sample: Columns
 
-    def __init__(self, photons: Any, **cuts: Any) -> None:
-        self._inputs: Inputs = open_inputs(photons, (), **cuts)
+    def __init__(self, photons: Any, keep: Iterable[str] = (), **cuts: Any) -> None:
+        self._inputs: Inputs = open_inputs(photons, keep, **cuts)
         self._held: Columns | None = None
 
     @property

@@ -18,6 +18,7 @@ from ..photons.dataset import Selection
 from ..runtime import notice, progress, thread_count
 from ..sky.frames import Floats, lonlat_to_vector
 from ..sky.grids import HealpixGrid, Stencil
+from ..sky.rings import ring_vectors
 from .agreement import NEGLIGIBLE, check_cuts, phase_scale, time_scale
 from .area import EffectiveArea, centres
 
@@ -138,11 +139,9 @@ class SpacecraftExposure:
 
     def at(self, ra: ArrayLike, dec: ArrayLike, energies: ArrayLike) -> Floats:
         """cm² s, as (direction, type, energy)."""
-        import healpy as hp
-
         pixels, stencil = _used(self._grid.stencil(*directions(ra, dec)))
         new = pixels[~self._summed[pixels]]
-        for part, sums in self._by_angle(np.column_stack(hp.pix2vec(self._grid.nside, new)), self._all_time):
+        for part, sums in self._by_angle(ring_vectors(self._grid.nside, new), self._all_time):
             self._sums[new[part]], self._summed[new[part]] = sums[:, 0], True
         return stencil.apply(_fold(self._sums[pixels], self._area, self._cos, energies))
 

@@ -6,9 +6,12 @@ from typing import Any
 import numpy as np
 
 from .frames import Floats, galactic_to_icrs, icrs_to_galactic
+from .rings import interpolation
 
 # Projections in which x is proportional to the native longitude.
 _CYLINDERS = ("CAR", "CEA", "MER")
+# healpy interpolates several times as fast, which repays its import from about so many directions.
+_WORTH_HEALPY = 100_000
 
 
 @dataclass(frozen=True)
@@ -42,12 +45,15 @@ class HealpixGrid:
 
     def stencil(self, lon: Floats, lat: Floats, galactic: bool = False) -> Stencil:
         """For directions in ICRS, or in Galactic coordinates."""
-        import healpy as hp
-
         lon, lat = _in_frame(lon, lat, galactic, self.galactic)
         known = np.isfinite(lon) & (np.abs(lat) <= 90)
         lon, lat = np.where(known, lon, 0) % 360, np.where(known, lat, 0)
-        pixels, weights = hp.get_interp_weights(self.nside, lon, lat, nest=self.nested, lonlat=True)
+        if np.size(lon) < _WORTH_HEALPY:
+            pixels, weights = interpolation(self.nside, lon, lat, self.nested)
+        else:
+            import healpy as hp
+
+            pixels, weights = hp.get_interp_weights(self.nside, lon, lat, nest=self.nested, lonlat=True)
         return Stencil(slice(0, 1), pixels, np.where(known, weights, np.nan))
 
 

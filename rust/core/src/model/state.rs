@@ -90,7 +90,7 @@ impl Model {
         require(sources.len().is_multiple_of(length), "the saved sources are of another model")?;
         self.restore_background(background)?;
         self.sources = sources.chunks(length).map(|record| self.source_from(record)).collect();
-        self.add_all_sources(sky, task)
+        if sky.counts.is_some() { self.add_all_sources(sky, task) } else { self.look_up_sources(sky, task) }
     }
 
     /// List only the sources within a chord of some places. The rest stay in the photons' densities.
