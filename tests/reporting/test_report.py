@@ -1,7 +1,6 @@
 import base64
 import json
 import re
-import shutil
 
 import healpy
 import numpy as np
@@ -30,75 +29,7 @@ def embedded(path):
     return json.loads(re.search(r'id="data">(.*?)</script>', path.read_text(encoding="utf-8"))[1])
 
 
-@pytest.fixture(scope="module")
-def browser():
-    """Headless Chromium, cut off from the network."""
-    webdriver = pytest.importorskip("selenium.webdriver", reason="the browser tests need selenium")
-    binary = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    driver_path = shutil.which("chromedriver")
-    if not (binary and driver_path):
-        pytest.skip("the browser tests need Chromium and chromedriver on the PATH")
-    options = webdriver.ChromeOptions()
-    options.binary_location = binary
-    # Containers give Chromium no sandbox and little shared memory.
-    for flag in (
-        "headless=new",
-        "no-sandbox",
-        "disable-dev-shm-usage",
-        "window-size=1400,1000",
-        "host-resolver-rules=MAP * ~NOTFOUND",
-    ):
-        options.add_argument(f"--{flag}")
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    driver = webdriver.Chrome(options, webdriver.ChromeService(driver_path))
-    yield driver
-    driver.quit()
-
-
-class Page:
-    def __init__(self, driver, path):
-        self.driver, self.address = driver, path.as_uri()
-        driver.get_log("performance")
-        driver.get(self.address)
-
-    def find(self, selector):
-        return self.driver.find_element("css selector", selector)
-
-    def column(self, name):
-        return self.driver.execute_script(
-            "const i = document.querySelector(`th[data-column=${arguments[0]}]`).cellIndex;"
-            "return [...document.querySelectorAll('#table tbody tr')].map(row => row.cells[i].textContent)",
-            name,
-        )
-
-    def search(self, text):
-        self.driver.execute_script("arguments[0].select()", self.find("#search"))
-        self.find("#search").send_keys(text)
-        return self.column("name")
-
-    def warm_centre(self):
-        """The mean place of the close-up's red and yellow dots, from -1 to 1, rightwards and downwards."""
-        return self.driver.execute_script(
-            "const c = document.querySelector('canvas'), n = c.width;"
-            "const d = c.getContext('2d').getImageData(0, 0, n, n).data;"
-            "let x = 0, y = 0, k = 0;"
-            "for (let i = 0; i < n * n; i++)"
-            "  if (d[4 * i] > d[4 * i + 2] + 60) { x += i % n; y += i / n; k++; }"
-            "return [2 * x / k / n - 1, 2 * y / k / n - 1]"
-        )
-
-    def assert_clean(self):
-        assert self.driver.get_log("browser") == []
-        events = [json.loads(entry["message"])["message"] for entry in self.driver.get_log("performance")]
-        asked = [e["params"] for e in events if e["method"] == "Network.requestWillBeSent"]
-        ours = {request["request"]["url"] for request in asked if request["documentURL"] == self.address}
-        assert {url for url in ours if not url.startswith("data:")} == {self.address}
-        assert self.driver.execute_script(
-            "return [...document.images].every(image => image.naturalWidth > 0)"
-        )
-
-
-def test_sorting_searching_and_close_ups(browser, tmp_path):
+def test_sorting_searching_and_close_ups(visit, tmp_path):
     table = catalogue(50)
     table["ra"][1], table["dec"][1] = 100, 0
     write_map(
@@ -116,7 +47,7 @@ def test_sorting_searching_and_close_ups(browser, tmp_path):
         output=tmp_path / "a b.html",
         quiet=True,
     )
-    page = Page(browser, tmp_path / "a b.html")
+    page = visit(tmp_path / "a b.html")
     assert page.column("name") == list(table["name"][:20])
     assert HOSTILE in page.find("#settings").text
     assert page.search("edge ts > 30") == list(table["name"][(table["flags"] == "edge") & (table["ts"] > 30)])
@@ -137,18 +68,18 @@ def test_sorting_searching_and_close_ups(browser, tmp_path):
     assert page.find("#count").text == "21–40 of 50"
     page.find("#unmatched").click()
     assert set(page.column("name")) == set(table["name"][30:])
-    assert browser.title == HOSTILE
+    assert page.driver.title == HOSTILE
     page.assert_clean()
 
 
-def test_an_empty_catalogue(browser, tmp_path):
+def test_an_empty_catalogue(visit, tmp_path):
     report(catalogue(0), reference=catalogue(20), output=tmp_path / "a.html", quiet=True)
-    page = Page(browser, tmp_path / "a.html")
+    page = visit(tmp_path / "a.html")
     assert page.find("#count").text == "No sources"
     page.assert_clean()
 
 
-def test_the_real_2fhl_run(browser, data, cli, tmp_path):
+def test_the_real_2fhl_run(visit, data, cli, tmp_path):
     photons, catalog, ts_map = (
         data / "photons" / "2fhl" / "ft1.fits.gz",
         tmp_path / "a.fits",
@@ -157,7 +88,7 @@ def test_the_real_2fhl_run(browser, data, cli, tmp_path):
     assert cli("detect", photons, "--method", "flat", "--nside", 256, "-o", catalog, "--map", ts_map)[0] == 0
     inputs = ["--reference", data / "catalogs" / "2fhl.fit.gz", "--map", ts_map, "--photons", photons]
     assert cli("report", catalog, *inputs, "-o", tmp_path / "a.html")[0] == 0
-    page = Page(browser, tmp_path / "a.html")
+    page = visit(tmp_path / "a.html")
     page.find("th[data-column=ts]").click()
     scores = [float(cell) for cell in page.column("ts")]
     assert scores == sorted(scores)
@@ -202,17 +133,17 @@ def test_refusals(cli, tmp_path):
     assert not (tmp_path / "a.html").exists()
 
 
-def test_new_sources_come_first_and_the_residuals_are_shown(browser, cli, tmp_path):
+def test_new_sources_come_first_and_the_residuals_are_shown(visit, cli, tmp_path):
     sources = {"name": ["old", "fresh"], "ra": [150.0, 152.0], "dec": [30.0, 31.0], "n_photons": [500, 80]}
     sky = simulate(sources=sources, background="isotropic", region="circle(150,30,5)", weeks=50, quiet=True)
     files = {name: tmp_path / f"{name}.fits" for name in ("output", "map", "residuals")}
     table = detect(sky.photons, known=Table(sky[:1]["name", "ra", "dec"]), quiet=True, **files)
     maps = ("--map", files["map"], "--residuals", files["residuals"])
     assert cli("report", files["output"], *maps, "-o", tmp_path / "a.html")[0] == 0
-    page = Page(browser, tmp_path / "a.html")
+    page = visit(tmp_path / "a.html")
     assert table["name"][0] == "old" and page.column("name") == list(table["name"][::-1])
     assert page.column("nearest_known") == ["old", ""] and page.search("old") == ["old"]
-    assert len(browser.find_elements("css selector", "#residuals img")) == 3
+    assert len(page.driver.find_elements("css selector", "#residuals img")) == 3
     page.assert_clean()
 
     # Pixels are well below the 68% radius at a few GeV, and the figure shows no steps between them.

@@ -42,7 +42,7 @@ def table_sources(
         shapes = lat_catalogues.shapes(table, extended, folders, label)
         ts = np.where(np.isnan(ts), numbers(table, "signif_avg") ** 2, ts)
     else:
-        (kinds, parameters), shapes = _spectra(table), _shapes(table, folders, label)
+        (kinds, parameters), shapes = table_spectra(table), _shapes(table, folders, label)
     norm, index, pivot, beta, exp_index = parameters
     known = np.isfinite(index + pivot + beta + exp_index) & (pivot > 0)
     has_flux = known & (norm > 0) & (norm < np.inf)
@@ -58,7 +58,7 @@ def table_sources(
     )
     columns = (row_names(table), table["ra"], table["dec"], error_radii(table), ts, has_flux)
     fixed = [PARAMETERS.intersection(cell.split(",")) for cell in text_values(table, "fixed").tolist()]
-    parts = (spectra, shapes, _aliases(table), fixed, has_flag(table, "hole"))
+    parts = (spectra, shapes, table_aliases(table), fixed, has_flag(table, "hole"))
     rows = zip(*(column.tolist() for column in columns), *parts, strict=True)
     return [
         Source(name, ra, dec, spectrum, shape, aliases, r95, ts, fixed, has_flux=has_flux)
@@ -67,7 +67,8 @@ def table_sources(
     ]
 
 
-def _aliases(table: Table) -> list[tuple[str, ...]]:
+def table_aliases(table: Table) -> list[tuple[str, ...]]:
+    """The associations that each row's columns state."""
     columns = [text_values(table, name).tolist() for name in _ALIASES if find_column(table, name)]
     listed = [cell.split("; ") for cell in text_values(table, "aliases").tolist()]
     rows = zip(listed, *columns, strict=True)
@@ -79,7 +80,7 @@ def _is_ours(table: Table) -> bool:
     return is_stated or bool({"index_err", "dnde"} & set(table.colnames))
 
 
-def _spectra(table: Table) -> tuple[np.ndarray, tuple[Floats, ...]]:
+def table_spectra(table: Table) -> tuple[np.ndarray, tuple[Floats, ...]]:
     """The kinds, and the numbers in the order of `Spectrum`. The norm is NaN where no flux is given."""
     # In other people's tables, `index` is as often a row number.
     ours = _is_ours(table)

@@ -1,6 +1,5 @@
 """The data behind the page's table of sources and its close-ups, which the browser draws."""
 
-import base64
 import math
 from typing import Any
 
@@ -15,7 +14,9 @@ from ..io.positions import name_column
 from ..io.table_columns import has_flag
 from ..runtime import progress
 from ..sky.neighbours import nearest
+from .plots import encoded, plot_data
 from .subject import Subject
+from .words import FLAGS
 
 CUTOUT_BYTES = 5_500_000  # for all close-ups together, so that 5,000 sources make a page under 15 MB
 MOST_CUTOUTS = 5000
@@ -79,7 +80,7 @@ LOG_ENERGY_RANGE = (1.0, 7.0)  # log10 of MeV, over the 256 steps of a photon's 
 
 
 def browser_data(subject: Subject) -> dict[str, Any]:
-    """Everything that table.js and close_up.js read."""
+    """Everything that table.js, close_up.js and plots.js read."""
     sources, table = subject.sources, subject.table
     own_name = name_column(sources.table)
     others = [
@@ -92,9 +93,12 @@ def browser_data(subject: Subject) -> dict[str, Any]:
         shown, others = shown + others[:6], others[6:]
     others = others[: max(MOST_CELLS // max(len(table), 1) - len(shown), 0)]
     half_widths = _cutouts.half_widths(sources)
+    # The new sources, and then the most significant, are the first to get room for pictures.
+    ranked = np.lexsort((-sources.significance, ~has_flag(sources.table, "new"))).tolist()
     return {
         "columns": [
             _column(Column(sources.names, "name"), True),
+            *_associations(subject),
             *(_column(table[name], name in shown) for name in (*shown, *others)),
         ],
         "order": np.argsort(~has_flag(table, "new"), kind="stable").tolist(),
@@ -103,14 +107,23 @@ def browser_data(subject: Subject) -> dict[str, Any]:
         "halfWidth": _rounded(half_widths),
         "ellipse": [_rounded(values) for values in _cutouts.ellipses(sources).T],
         "reference": _nearby(subject.pairing.reference, sources, half_widths) if subject.pairing else None,
-        "colours": _text(colormaps[SKY_COLOURS](np.arange(256), bytes=True)[:, :3]),
+        "colours": encoded(colormaps[SKY_COLOURS](np.arange(256), bytes=True)[:, :3]),
         "logEnergyRange": LOG_ENERGY_RANGE,
-        **_pictures(subject, half_widths),
+        "flags": FLAGS,
+        "plots": plot_data(subject, ranked),
+        **_pictures(subject, half_widths, ranked[:MOST_CUTOUTS]),
     }
 
 
-def _text(array: np.ndarray) -> str:
-    return base64.b64encode(array.tobytes()).decode()
+def _associations(subject: Subject) -> list[dict[str, Any]]:
+    """The known sources' first association for the table, and all of them for the search."""
+    if subject.known is None or not any(subject.aliases):
+        return []
+    columns = [
+        (Column([(*names, "")[0] for names in subject.aliases], "association"), True),
+        (Column(["; ".join(names) for names in subject.aliases], "aliases"), False),
+    ]
+    return [_column(*pair) for pair in columns if pair[0].name not in subject.table.colnames]
 
 
 def _rounded(values: np.ndarray, spec: str = ".5f") -> list[float | None]:
@@ -148,12 +161,11 @@ def _nearby(reference: Sources, sources: Sources, half_widths: np.ndarray) -> di
     }
 
 
-def _pictures(subject: Subject, half_widths: np.ndarray) -> dict[str, Any]:
-    """The photons, or else the TS map, around the new sources and then the most significant."""
+def _pictures(subject: Subject, half_widths: np.ndarray, rows: list[int]) -> dict[str, Any]:
+    """The photons, or else the TS map, around these rows."""
     if subject.photons is None and subject.ts_map is None:
         return {"kind": None, "pictures": {}}
     sources, pictures = subject.sources, {}
-    rows = np.lexsort((-sources.significance, ~has_flag(sources.table, "new")))[:MOST_CUTOUTS].tolist()
     allowance = CUTOUT_BYTES // max(len(rows), 1)
     with progress("close-ups", len(rows)) as bar:
         for row in rows:
@@ -175,10 +187,10 @@ def _pack_photons(rows: np.ndarray, total: int, half_width: float) -> tuple[str,
     packed = np.empty(len(rows), _PHOTON)
     packed["east"], packed["north"] = np.round(32767 * rows[:, :2].T / half_width)
     packed["energy"] = np.round(np.interp(np.log10(rows[:, 2]), LOG_ENERGY_RANGE, (0, 255)))
-    return _text(packed), total
+    return encoded(packed), total
 
 
 def _pack_map(heights: np.ndarray) -> tuple[str, float]:
     heights = np.nan_to_num(heights, posinf=0)
     top = max(float(heights.max()), 1.0)
-    return _text(np.round(255 * heights / top).astype(np.uint8)), round(top, 2)
+    return encoded(np.round(255 * heights / top).astype(np.uint8)), round(top, 2)

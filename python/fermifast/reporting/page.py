@@ -79,6 +79,17 @@ def definitions(entries: Iterable[tuple[str, Sequence[str]]]) -> str:
     )
 
 
+def bullets(title: str, lines: Iterable[str]) -> str:
+    """A titled list, or nothing if it is empty."""
+    items = "".join(f"<li>{escape(line)}</li>" for line in lines)
+    return f"<h3>{escape(title)}</h3><ul>{items}</ul>" if items else ""
+
+
+def part(body: str) -> str:
+    """Blocks that stay together, with room below."""
+    return f'<div class="part">{body}</div>' if body else ""
+
+
 def grid(blocks: Iterable[str]) -> str:
     """Blocks side by side, as far as they fit."""
     return f'<div class="grid">{"".join(blocks)}</div>'
@@ -92,7 +103,8 @@ def data_block(identifier: str, data: Any) -> str:
 
 def document(title: str, subtitle: str, sections: Sequence[Section]) -> str:
     """The whole page. Its policy lets the browser run our one script and fetch nothing."""
-    script = asset("close_up.js") + asset("table.js")
+    has_table = any(section.anchor == "sources" for section in sections)
+    script = "".join(map(asset, ("close_up.js", "plots.js", "table.js"))) if has_table else ""
     digest = base64.b64encode(hashlib.sha256(script.encode()).digest()).decode()
     policy = f"default-src 'none'; img-src data:; style-src 'unsafe-inline'; script-src 'sha256-{digest}'"
     links = "".join(f'<a href="#{escape(s.anchor)}">{escape(s.title)}</a>' for s in sections)

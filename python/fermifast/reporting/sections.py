@@ -16,10 +16,11 @@ from ..figures._flares import is_flare_list
 from ..io.table_columns import has_flag
 from ..io.tables import plain_meta
 from ..io.times import met_to_iso
-from . import page, variability
+from . import page, stack, variability
 from .browser import browser_data
 from .page import Section
 from .subject import Subject
+from .words import LAST_MET
 
 _SETTINGS = {
     "CREATOR": "Made by",
@@ -64,13 +65,14 @@ _SETTINGS = {
     "FILES": "Files",
     "NOTICES": "Notices",
 }
-_LAST_MET = 3e9  # s; far beyond the mission
+# The axes and samples behind a stack's figure.
+_UNLISTED = ("SCANINDX", "SCANFLUX", "BLANK_TS")
 
 
 def overview(subject: Subject) -> Section | None:
-    """The headline numbers. Flares have their own."""
+    """The headline numbers. Flares and stacks have their own."""
     sources = subject.sources
-    if is_flare_list(sources.table):
+    if is_flare_list(sources.table) or stack.is_stack(sources.table):
         return None
     holes, least = int(sources.is_hole.sum()), setting(sources.table, "MIN_TS")
     remarks = [f"TS above {least:g}" if least else "", f"and {holes:,} holes" if holes else ""]
@@ -174,12 +176,12 @@ def settings(subject: Subject) -> Section | None:
 
 def settings_of(table: Table) -> Section | None:
     """The settings and notices in a table's header."""
-    meta = plain_meta(table.meta)
+    meta = {key: value for key, value in plain_meta(table.meta).items() if key not in _UNLISTED}
     entries = []
     for key in [*(key for key in _SETTINGS if key in meta), *(key for key in meta if key not in _SETTINGS)]:
         values = meta[key] if isinstance(meta[key], list) else [meta[key]]
         lines = [f"{value:.12g}" if isinstance(value, float) else str(value) for value in values]
-        if key in ("TMIN", "TMAX") and 0 < (met := setting(table, key) or 0) < _LAST_MET:
+        if key in ("TMIN", "TMAX") and 0 < (met := setting(table, key) or 0) < LAST_MET:
             lines = [f"{lines[0]} ({met_to_iso(met)})"]
         if lines:
             numeric = all(isinstance(value, int | float) for value in values)
@@ -190,6 +192,7 @@ def settings_of(table: Table) -> Section | None:
 SECTIONS: list[Callable[[Subject], Section | None]] = [
     overview,
     variability.flares,
+    stack.stack,
     sky,
     residuals,
     sources,

@@ -85,6 +85,13 @@ function openCloseUp(position) {
     add(values, "dt", column.name).title = column.about;
     add(values, "dd", `${cellText(column, row)} ${column.unit}`);
   }
+  const flags = data.columns.find((column) => column.name === "flags")?.values[row];
+  element("close-up-flags").textContent = String(flags).split(",").filter((flag) => Object.hasOwn(data.flags, flag))
+    .map((flag) => data.flags[flag]).join(" ");
+  if (data.plots) {
+    showPlot(element("close-up-spectrum"), data.plots, data.plots.spectra[row], drawSpectrum, data.plots.noSpectrum);
+    showPlot(element("close-up-curve"), data.plots, data.plots.curves[row], drawLightCurve);
+  }
   element("close-up-previous").disabled = position === 0;
   element("close-up-next").disabled = position === state.rows.length - 1;
   redraw();
@@ -107,6 +114,7 @@ for (const column of shown) {
   };
 }
 
+element("close-up").classList.toggle("with-plots", Boolean(data.plots));
 element("unmatched-label").hidden = !matched;
 element("search").oninput = element("unmatched").onchange = select;
 element("previous").onclick = () => showPage(state.first - PAGE_ROWS);
