@@ -192,7 +192,9 @@ def _draw_curve(axes: Axes, sources: Sources, number: int, has_flux: bool) -> No
         clip_on=True,
     )
     top = np.nanmax(values + np.minimum(errors, 0.7 * values), initial=0) * 1.1 or 1.0
-    axes.set(xlim=(edges[0], edges[-1]), ylim=(-0.04 * top, top))
+    # A flare that fills the photons' time would leave most of the plot empty.
+    seen = np.flatnonzero(~blind | (abs(edges[:-1] - step / 2) < 2 * step))
+    axes.set(xlim=(edges[seen[0]], edges[seen[-1] + 1]), ylim=(-0.04 * top, top))
     axes.set_xlabel(f"{unit} from {met_to_iso(row['tstart']).replace('T', ' ')}", fontsize=8, labelpad=1)
     name, ratio = sources.names[number], ""
     if has_flux and has_usual_fluxes(sources.table) and np.isfinite(row["usual_flux"]):

@@ -36,7 +36,9 @@ def flares(subject: Subject) -> Section | None:
     ]
     if "WINDOWS" in meta:
         count = np.sum(meta.get("SLICES", 0))
-        numbers.append(("Windows", ", ".join(np.atleast_1d(meta["WINDOWS"])), f"{count:,} slices"))
+        numbers.append(
+            ("Windows", ", ".join(np.atleast_1d(meta["WINDOWS"])), f"{count:,} slice{'s' * int(count != 1)}")
+        )
     body = page.cards(numbers)
     if _flares.has_usual_fluxes(table) and len(table):
         body += page.grid([page.listing(_watched(table[:MOST_LISTED]))])
@@ -67,12 +69,15 @@ def _watched(table: Table) -> Listing:
             if np.isfinite(row["flux_ratio"])
             else "",
             *(met_to_iso(row[name])[:16].replace("T", " ") for name in ("tstart", "tstop")),
+            f"{row['p_global']:.1g}",
             str(row["flags"] or "").replace(",", ", "),
         ]
         for row in table
     ]
     return Listing(
-        "Brighter than usual, or new", ["Name", "Association", "Flux over usual", "From", "To", "Flags"], rows
+        "Brighter than usual, or new",
+        ["Name", "Association", "Flux over usual", "From", "To", "p_global", "Flags"],
+        rows,
     )
 
 
