@@ -13,7 +13,7 @@ use crate::index::Ball;
 use crate::likelihood::{AmplitudeProfile, Best};
 use crate::source::spectrum::INDEX;
 use crate::source::{Footprint, Parameters, Spectrum};
-use crate::tuning::INDEX_PRIOR;
+use crate::tuning::{INDEX_PRIOR, NEIGHBOUR_ERROR_PER_PSF_ERROR};
 
 /// A bin's index may lie this far from the mean one.
 const MOST_SOFTENING: f64 = 3.0;
@@ -32,6 +32,8 @@ pub struct Binned<'a> {
     pub source: Parameters,
     ratios: Vec<f32>,
     energies: Vec<u8>,
+    /// The fraction of all else that flaring neighbours give, in 255ths.
+    flaring: Vec<u8>,
     /// The photons before each edge, and those of them whose circles cover the position.
     before: Vec<[usize; 2]>,
     /// The source's photons among these over all time: by energy bin, and in all.
@@ -101,7 +103,7 @@ impl<'a> Binned<'a> {
             (target.replaces.map(|k| &model.sources[k].footprint), known.course(target.replaces));
         let (mut before, mut added) = (vec![[0; 2]; timeline.edges.len()], vec![0.0; timeline.edges.len()]);
         let (mut by_energy, mut background) = (vec![0.0; model.channels.bins], 0.0);
-        let mut unsorted: Vec<(u32, f32, u8)> = vec![];
+        let mut unsorted: Vec<(u32, f32, u8, u8)> = vec![];
         Parts::default().visit(observation, ball, held, |part, bunch| {
             let trial = trial.map(|trial| bunch.density(model, [trial]));
             unsorted.extend(part.iter().enumerate().map(|(k, photon)| {
@@ -116,18 +118,24 @@ impl<'a> Binned<'a> {
                     rest = (rest + all - mine).max(model.photons.background[photon.row as usize]);
                     added[bin + 1] += f64::from((rest - photon.rest) / (own + mine + rest));
                 }
-                (bin as u32, trial.map_or(own, |trial| trial[k]) / rest, energy as u8)
+                (
+                    bin as u32,
+                    trial.map_or(own, |trial| trial[k]) / rest,
+                    energy as u8,
+                    (255.5 * (1.0 - photon.rest / rest)) as u8,
+                )
             }));
         });
         for bin in 0..timeline.bins() {
             before[bin + 1] = [0, 1].map(|k| before[bin][k] + before[bin + 1][k]);
             added[bin + 1] += added[bin];
         }
-        let (mut ratios, mut energies) = (vec![0.0; unsorted.len()], vec![0; unsorted.len()]);
+        let (mut ratios, [mut energies, mut flaring]) =
+            (vec![0.0; unsorted.len()], [0; 2].map(|_| vec![0; unsorted.len()]));
         let mut next: Vec<usize> = before.iter().map(|counts| counts[0]).collect();
-        for (bin, ratio, energy) in unsorted {
+        for (bin, ratio, energy, fraction) in unsorted {
             let place = &mut next[bin as usize];
-            (ratios[*place], energies[*place]) = (ratio, energy);
+            (ratios[*place], energies[*place], flaring[*place]) = (ratio, energy, fraction);
             *place += 1;
         }
         Self {
@@ -136,6 +144,7 @@ impl<'a> Binned<'a> {
             source: target.source,
             ratios,
             energies,
+            flaring,
             before,
             expected: by_energy.iter().sum(),
             by_energy,
@@ -184,11 +193,29 @@ impl<'a> Binned<'a> {
         fraction.profile(ratios, self.expected, background)
     }
 
+    /// The factor on an amplitude's variance from the PSF's error under flaring neighbours, whose photons can be so
+    /// many that it outdoes their noise. Gains of log-likelihood count that much less.
+    pub fn doubt(&self, bins: &Range<usize>, amplitude: f64) -> f64 {
+        let flaring = &self.flaring[self.places(bins)];
+        if flaring.iter().fold(0, |any, &fraction| any | fraction) == 0 {
+            return 1.0;
+        }
+        let (mut overlap, mut information) = (0.0, 1e-300);
+        for (&ratio, &fraction) in self.ratios(bins).iter().zip(flaring) {
+            let per_density = (1.0 + amplitude * f64::from(ratio)).recip();
+            let pull = f64::from(ratio) * per_density;
+            overlap += pull * per_density * f64::from(fraction) / 255.0;
+            information += pull * pull;
+        }
+        1.0 + (NEIGHBOUR_ERROR_PER_PSF_ERROR * self.channels.psf_error * overlap).powi(2) / information
+    }
+
     /// The gain in log-likelihood from giving two runs of bins each its own flux.
     pub fn gain(&self, first: &Range<usize>, second: &Range<usize>) -> f64 {
         let profiles = [first, second].map(|bins| self.profile(bins, self.local.fraction(bins)));
         let [a, b] = profiles.each_ref().map(AmplitudeProfile::best);
-        a.log_l + b.log_l - AmplitudeProfile::common(&profiles, (a.amplitude + b.amplitude) / 2.0).1
+        let doubt = self.doubt(first, a.amplitude).max(self.doubt(second, b.amplitude));
+        (a.log_l + b.log_l - AmplitudeProfile::common(&profiles, (a.amplitude + b.amplitude) / 2.0).1) / doubt
     }
 
     pub fn softened(&self, softening: f64) -> Parameters {

@@ -99,12 +99,16 @@ fn curve(binned: &Binned, style: Style) -> Curve {
     };
     let exposed = || runs.iter().filter_map(|bins| Some((bins, binned.exposure(bins)?)));
     let profiles: Vec<_> = exposed().map(|(bins, fraction)| binned.profile(bins, fraction)).collect();
-    let (mut free, mut photons, mut whole) = (0.0, 0.0, 1e-300);
-    for (best, (_, fraction)) in profiles.iter().map(AmplitudeProfile::best).zip(exposed()) {
-        (free, photons, whole) =
-            (free + best.log_l, photons + best.amplitude * fraction.value, whole + fraction.value);
+    let bests: Vec<Best> = profiles.iter().map(AmplitudeProfile::best).collect();
+    let (mut photons, mut whole) = (0.0, 1e-300);
+    for (best, (_, fraction)) in bests.iter().zip(exposed()) {
+        (photons, whole) = (photons + best.amplitude * fraction.value, whole + fraction.value);
     }
-    let (mean, constant) = AmplitudeProfile::common(&profiles, photons / whole);
+    let (mean, _) = AmplitudeProfile::common(&profiles, photons / whole);
+    let each = profiles.iter().zip(&bests).zip(exposed());
+    let gain: f64 = each
+        .map(|((profile, best), (bins, _))| (best.log_l - profile.log_l(mean)) / binned.doubt(bins, mean))
+        .sum();
     if let Binning::Blocks(false_alarm) = style.binning {
         runs = blocks(binned, mean, false_alarm);
     }
@@ -112,7 +116,7 @@ fn curve(binned: &Binned, style: Style) -> Curve {
         source: binned.source,
         points: runs.into_iter().map(|bins| point(binned, bins, style.free_index)).collect(),
         mean,
-        variability: (2.0 * (free - constant)).max(0.0),
+        variability: (2.0 * gain).max(0.0),
         exposed: profiles.len(),
         is_rough: binned.local.is_rough(),
     }
@@ -147,13 +151,15 @@ fn point(binned: &Binned, bins: Range<usize>, free_index: bool) -> Point {
         let [index, error] = binned.index(tilted);
         Box::new(FreeIndex { index, error, flux_factor: tilted.gains[1] / gain, spreads: tilted.spreads })
     });
+    let (doubt, limit) = (binned.doubt(&bins, best.amplitude), profile.upper_limit(&best, error));
+    let [down, up] = [-1.0, 1.0].map(|side| doubt.sqrt() * error_towards(side, &profile, &best, error));
     Point {
         fraction,
-        ts: 2.0 * best.log_l,
+        ts: 2.0 * best.log_l / doubt,
         amplitude: gain * best.amplitude,
-        error: gain * error,
-        errors: [-1.0, 1.0].map(|side| gain * error_towards(side, &profile, &best, error)),
-        upper_limit: gain * profile.upper_limit(&best, error),
+        error: gain * doubt.sqrt() * error,
+        errors: [gain * down.min(best.amplitude), gain * up],
+        upper_limit: gain * (best.amplitude + doubt.sqrt() * (limit - best.amplitude)),
         scale: best.scale,
         covering,
         index,

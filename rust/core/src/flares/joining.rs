@@ -64,7 +64,8 @@ pub fn adaptive(binned: &Binned, wanted: f64) -> Vec<Range<usize>> {
             let fraction = if binned.local.is_rough() { Fraction::exact(fraction.value) } else { fraction };
             let profile = binned.profile(&run, fraction);
             let best = profile.best();
-            best.amplitude > 0.0 && profile.error(&best) <= wanted * best.amplitude
+            best.amplitude > 0.0
+                && profile.error(&best) * binned.doubt(&run, best.amplitude).sqrt() <= wanted * best.amplitude
         })
     };
     let mut start = 0;
