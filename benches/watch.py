@@ -32,16 +32,14 @@ def make_weeks(folder: Path, data: Path, count: int, seed: int) -> list[Path]:
     The dust model, dust.fits, takes 0.5 GB.
     """
     inputs: dict[str, Any] = {name.removeprefix("--"): data / path for name, path in INPUTS.items()}
-    weeks = folder / f"weeks-{count}-{seed}"
-    if not (folder / "exposure.fits").exists():
-        blank: dict[str, Any] = {"sources": "none", "background": "isotropic", "caldb": inputs["caldb"]}
-        fermifast.simulate(weeks=1, exposure=folder / "exposure.fits", **blank, **SURVEY)
-    if not weeks.exists():
-        dust = None if (folder / "dust.fits").exists() else folder / "dust.fits"
-        fermifast.simulate(
-            weeks=count, seed=seed, dust_model=dust, output=weeks, weekly=True, **inputs, **SURVEY
-        )
-    return sorted(weeks.glob("*.fits"))
+    weeks = [folder / f"week-{seed}-{number}.fits" for number in range(count)]
+    # Each is a first week, as the exposure is, with its own photons and its own errors of the gas.
+    for number, week in enumerate(weeks):
+        shared: dict[str, Any] = {"exposure": folder / "exposure.fits", "dust_model": folder / "dust.fits"}
+        missing = {name: path for name, path in shared.items() if not path.exists()}
+        if missing or not week.exists():
+            fermifast.simulate(weeks=1, seed=1000 * seed + number, output=week, **missing, **inputs, **SURVEY)
+    return weeks
 
 
 def make_flares(folder: Path, data: Path, seed: int) -> tuple[Path, Table]:
