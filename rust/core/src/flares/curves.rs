@@ -107,7 +107,10 @@ fn curve(binned: &Binned, style: Style) -> Curve {
     let (mean, _) = AmplitudeProfile::common(&profiles, photons / whole);
     let each = profiles.iter().zip(&bests).zip(exposed());
     let gain: f64 = each
-        .map(|((profile, best), (bins, _))| (best.log_l - profile.log_l(mean)) / binned.doubt(bins, mean))
+        .map(|((profile, best), (bins, _))| {
+            (best.log_l - profile.log_l(mean))
+                / binned.doubt(bins, mean).max(binned.doubt(bins, best.amplitude))
+        })
         .sum();
     if let Binning::Blocks(false_alarm) = style.binning {
         runs = blocks(binned, mean, false_alarm);
