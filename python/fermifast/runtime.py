@@ -95,13 +95,19 @@ def progress(description: str, total: float | None = None) -> tqdm:
         disable=is_quiet(),
         delay=0.5 if terminal else 10,
         mininterval=0.1 if terminal else 10,
+        miniters=0,
         leave=False,
         bar_format="{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}",
     )
 
 
 @contextmanager
-def reporting(description: str) -> Iterator[Callable[[float], object]]:
-    """A progress bar for the Rust core, which calls back with the fraction of the work that is done."""
+def reporting(description: str) -> Iterator[Callable[[float, str], None]]:
+    """A progress bar for the Rust core, which calls back with the fraction that is done and its stage."""
     with progress(description, total=1) as bar:
-        yield lambda fraction: bar.update(fraction - bar.n)
+
+        def report(fraction: float, stage: str) -> None:
+            bar.set_description_str(f"{description}, {stage}" if stage else description, refresh=False)
+            bar.update(max(fraction - bar.n, 0))
+
+        yield report

@@ -13,7 +13,7 @@ use rayon::{ThreadPool, ThreadPoolBuilder};
 
 pyo3::import_exception!(fermifast.errors, InputError);
 
-/// Called now and then with the fraction of the work that is done.
+/// Called now and then with the fraction of the work that is done, and the name of its stage.
 pub type Progress<'py> = Option<Bound<'py, PyAny>>;
 
 const POLL: Duration = Duration::from_millis(50);
@@ -61,7 +61,7 @@ pub fn run<T: Send>(
                 }
                 Python::attach(|py| {
                     py.check_signals()?;
-                    progress.as_ref().map(|report| report.call1(py, (task.fraction(),))).transpose().map(drop)
+                    progress.as_ref().map(|report| report.call1(py, task.progress())).transpose().map(drop)
                 })
                 .inspect_err(|_| task.cancel())?;
             }
