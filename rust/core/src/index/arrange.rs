@@ -41,7 +41,12 @@ pub fn arrange(psf: &Psf, photons: &(impl Rows + ?Sized), task: &Task) -> Result
         }
     });
     task.begin(items.len() * 3 / (2 * SERIAL));
-    let nodes = build(&mut items, 0, task)?;
+    let usual = set_aside_the_widest(&mut items);
+    let nodes = if usual < items.len() {
+        build_halves(&mut items, usual, 0, task)?
+    } else {
+        build(&mut items, 0, task)?
+    };
     Ok((items.par_iter().with_min_len(CHUNK).map(|item| item.row).collect(), nodes))
 }
 
@@ -61,6 +66,24 @@ fn node(start: usize, len: usize, descendants: usize) -> Node {
     }
 }
 
+/// Move the few photons that are far wider than the rest to the end, and return the number of the rest. The PSF
+/// far off axis gives some, which the samples of [`split`] miss; each would make a leaf visible from half the sky.
+fn set_aside_the_widest(items: &mut [Item]) -> usize {
+    const SAMPLE: usize = 1024;
+    let mut radii: Vec<i16> =
+        items.iter().step_by(items.len() / SAMPLE + 1).map(|item| item.point[3]).collect();
+    radii.sort_unstable();
+    let limit = radii.iter().rev().nth(SAMPLE / 200).map_or(i16::MAX, |radius| radius.saturating_mul(2));
+    let mut end = items.len();
+    for row in (0..end).rev() {
+        if items[row].point[3] > limit {
+            end -= 1;
+            items.swap(row, end);
+        }
+    }
+    end
+}
+
 fn build(items: &mut [Item], start: usize, task: &Task) -> Result<Vec<Node>> {
     let len = items.len();
     if len <= SERIAL {
@@ -69,7 +92,11 @@ fn build(items: &mut [Item], start: usize, task: &Task) -> Result<Vec<Node>> {
         return task.step().map(|()| nodes);
     }
     let middle = split(items);
-    let (left, right) = items.split_at_mut(middle);
+    build_halves(items, middle, start, task)
+}
+
+fn build_halves(items: &mut [Item], middle: usize, start: usize, task: &Task) -> Result<Vec<Node>> {
+    let (len, (left, right)) = (items.len(), items.split_at_mut(middle));
     let (left, right) = rayon::join(|| build(left, start, task), || build(right, start + middle, task));
     let (left, right) = (left?, right?);
     Ok([&[node(start, len, left.len() + right.len())][..], &left, &right].concat())
