@@ -130,7 +130,7 @@ def null(
 ) -> FalseSources:
     """Count the false sources, by searching skies that have the fitted background and no sources.
 
-    The counts are too low where the real background has clumps that the fit misses, above all near the plane.
+    Each sky has random gas besides, as strong as the structure that the fit has left in the real photons.
 
     Parameters
     ----------

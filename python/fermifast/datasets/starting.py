@@ -14,7 +14,7 @@ from ..sky.region import parse_region
 from .dataset import Dataset
 
 # Raise this when the arrays of a saved fit change their meaning. Older models are then fitted again.
-STATE_VERSION = 1
+STATE_VERSION = 2
 # A saved fit holds only for photons that agree in all of these.
 _CUTS = {
     "response": ("IRF", "PSFTYPES", "CONTAIN", "NO_EDISP"),

@@ -1,7 +1,8 @@
 """The LAT team's diffuse model, as the photons that it predicts."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import dataclass, field
 from functools import lru_cache
 from itertools import pairwise
 
@@ -12,7 +13,7 @@ from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.cubes import Cube, find_cube, open_fits, reading
 from ..photons.dataset import Selection
-from ..runtime import notice, progress
+from ..runtime import notice, progress, thread_count
 from ..sky.frames import Floats, galactic_to_icrs
 from ..sky.grids import Stencil
 from .area import linear_weights
@@ -31,6 +32,10 @@ _EXPOSURE_STEP_DEG = 1.5
 _MOST_MARGIN_DEG = 30.0
 # A PSF with fewer of its photons beyond the model's own step blurs it too little for its width to matter.
 _LEAST_BLURRED = 0.3
+# Degrees. A band with half its photons inside this radius shows detail within the cells of a background's grid.
+_SHARP_RADIUS_DEG = 0.8
+# Bands that are blurred at once. Each takes about 200 MB on the whole sky.
+_MOST_THREADS = 3
 # The Galactic centre reaches 1e-4 photons/cm²/s/sr/MeV.
 _MOST_INTENSITY = 1.0
 # A band takes true energies up to this factor beyond its edges, if they reach it with this probability.
@@ -48,6 +53,27 @@ class _Band:
     acceptance: Floats
 
 
+@dataclass
+class Detail:
+    """What `fold_diffuse` can tell beyond one value for each cell.
+
+    Attributes
+    ----------
+    glon, glat
+        The centres of the cells' parts, so many for each.
+    sharpening
+        The result's relative change under a PSF of half the width.
+    fine
+        The result in the parts, on any scale, for the bands from `first_band` on whose PSFs differ.
+    """
+
+    glon: Floats
+    glat: Floats
+    sharpening: NDArray[np.float32] = field(init=False)
+    first_band: int = 0
+    fine: list[NDArray[np.float32]] = field(default_factory=list)
+
+
 def fold_diffuse(
     diffuse: PathLike | None,
     isotropic: IsotropicFiles | None,
@@ -59,7 +85,7 @@ def fold_diffuse(
     exposure: Exposure | None = None,
     *,
     dispersion: bool = False,
-    sharpening: NDArray[np.float32] | None = None,
+    detail: Detail | None = None,
 ) -> NDArray[np.float32]:
     """The expected photons per steradian, as (band, latitude, longitude).
 
@@ -76,8 +102,8 @@ def fold_diffuse(
     dispersion
         Whether to disperse the Galactic model in energy, if the response has a dispersion. The isotropic
         spectra are in measured energy already.
-    sharpening
-        An array of the result's shape, to be filled with its relative change under a PSF of half the width.
+    detail
+        To be filled in. The result is then the mean over each cell, not the value at its centre.
 
     Returns
     -------
@@ -88,8 +114,8 @@ def fold_diffuse(
     edges = np.asarray(band_edges, dtype=float)
     bands = [_band(energy_grid(low, high), response) for low, high in pairwise(edges)]
     result = np.zeros((len(bands), len(lat), len(lon)), np.float32)
-    if sharpening is not None:
-        sharpening[:] = 0
+    if detail is not None:
+        detail.sharpening = np.zeros_like(result)
     if isotropic is not None and (spectra := load_isotropic(isotropic, selection, response)):
         result += _isotropic(spectra, bands, response)[:, None, None]
     if diffuse is not None:
@@ -98,9 +124,9 @@ def fold_diffuse(
             true_bands = [_dispersed_band(*ends, response, response.dispersion) for ends in pairwise(edges)]
         with open_fits(diffuse, _WHAT) as hdus:
             cube = find_cube(hdus, str(diffuse), _WHAT, piecemeal=True)
-            _add_galactic(result, sharpening, cube, lon, lat, true_bands, selection, response)
-    if sharpening is not None:
-        sharpening /= np.where(result > 0, result, np.nan)
+            _add_galactic(result, detail, cube, lon, lat, true_bands, selection, response)
+    if detail is not None:
+        detail.sharpening /= np.where(result > 0, result, np.nan)
     if exposure is not None:
         _scale_by_livetime(result, exposure, lon, lat, bands, response)
     return result
@@ -155,7 +181,7 @@ def _isotropic(spectra: list[IsotropicSpectrum], bands: list[_Band], response: R
 
 def _add_galactic(
     result: np.ndarray,
-    changes: np.ndarray | None,
+    detail: Detail | None,
     cube: Cube,
     lon: Floats,
     lat: Floats,
@@ -190,8 +216,29 @@ def _add_galactic(
     planes = _Planes(cube, stencil, held=2 + int(np.max(ends[:-1, 1] - ends[1:, 0], initial=0)))
     chords = 2 * np.sin(np.radians(RADII_DEG) / 2)
     kinds = np.arange(len(response.types))[:, None, None]
-    with progress("Folding the diffuse model", len(bands)) as bar:
-        for number, (expected, band) in enumerate(zip(result, bands, strict=True)):
+
+    def add(number: int, values: np.ndarray, beyond: list[Floats]) -> np.ndarray | None:
+        """Add a band to the result, and return its values in the parts if they show more than the cells."""
+        image, psfs, fine = resampled(values), np.array([*map(gaussian_fractions, beyond)]), None
+        if detail is not None and np.interp(_SHARP_RADIUS_DEG, RADII_DEG, beyond[0]) < 0.5:
+            parts = blur(image, latitudes, psfs[:1], detail.glon, detail.glat)[0]
+            means = parts.reshape(len(lat), -1, len(detail.glon)).mean(axis=1)
+            means = means.reshape(len(lat), len(lon), -1) @ np.full(
+                len(detail.glon) // len(lon), 1, np.float32
+            )
+            means *= np.float32(len(lon) / len(detail.glon))
+            fine = np.ascontiguousarray(parts + result[number, 0, 0], np.float32)
+        else:
+            means = blur(image, latitudes, psfs[:1], lon, lat)[0]
+        result[number] += np.where(np.isfinite(image[nearest]), means, np.nan)
+        if detail is not None and len(psfs) > 1:
+            sharper, wider = blur(image, latitudes, psfs[1:], lon, lat)
+            detail.sharpening[number] = (sharper - wider) / 2
+        return fine
+
+    threads, jobs = min(thread_count(), _MOST_THREADS), list[tuple[int, bool, Future[np.ndarray | None]]]()
+    with ThreadPoolExecutor(threads) as pool, progress("Folding the diffuse model", len(bands)) as bar:
+        for number, band in enumerate(bands):
             spectrum, values = planes.integrate(band)
             if _within(cube.label, cube.energies, band, spectrum):
                 counts = (band.acceptance * spectrum)[:, :, None] + np.finfo(float).tiny
@@ -199,18 +246,21 @@ def _add_galactic(
                     response.psf.outside(chords * k, band.energies[:, None], kinds) for k in (1, 2, 0.5)
                 )
                 beyond = [(counts * fraction).sum(axis=(0, 1)) / counts.sum() for fraction in outside]
-                is_wide = changes is not None and beyond[0][0] > _LEAST_BLURRED
-                image, psfs = (
-                    resampled(values),
-                    np.array([*map(gaussian_fractions, beyond[: 3 if is_wide else 1])]),
+                is_wide = detail is not None and bool(beyond[0][0] > _LEAST_BLURRED)
+                if len(jobs) >= threads:
+                    jobs[-threads][2].result()
+                jobs.append(
+                    (number, is_wide, pool.submit(add, number, values, beyond[: 3 if is_wide else 1]))
                 )
-                blurred = blur(image, latitudes, psfs, lon, lat)
-                expected += np.where(np.isfinite(image[nearest]), blurred[0], np.nan)
-                if changes is not None and is_wide:
-                    changes[number] = (blurred[1] - blurred[2]) / 2
             else:
-                expected[:] = np.nan
+                result[number] = np.nan
             bar.update()
+        for number, is_wide, job in jobs:
+            if (fine := job.result()) is not None and detail is not None:
+                detail.first_band = detail.first_band if detail.fine else number
+                detail.fine.append(fine)
+                if not is_wide:
+                    break
 
 
 def _canvas(lon: Floats, lat: Floats, margin: float) -> tuple[Floats, np.ndarray]:

@@ -128,11 +128,11 @@ class Fit:
         dataset = self.dataset
         if (diffuse := dataset.model_options.get("diffuse")) is None:
             return
-        from ..response.diffuse import fold_diffuse
+        from ..response.diffuse import Detail, fold_diffuse
 
         isotropic, (glon, glat, bands) = dataset.model_options.get("isotropic"), self.model.background_axes()
         seen_by = dataset.selection, dataset.response, dataset.exposure
-        sharpening = np.empty((len(bands) - 1, len(glat), len(glon)), np.float32)
+        detail = Detail(*self.model.background_parts())
         template = fold_diffuse(
             diffuse,
             isotropic,
@@ -141,9 +141,9 @@ class Fit:
             bands,
             *seen_by,
             dispersion=dataset.dispersion,
-            sharpening=sharpening,
+            detail=detail,
         )
-        self.model.set_template(np.ascontiguousarray(template, np.float32), sharpening)
+        self.model.set_template(template, detail.sharpening, detail.first_band, detail.fine, thread_count())
 
     def _started(self, saved: Arrays | None, freedom: Freedom | None) -> "Fit":
         """A saved fit returns whole, or only its background if other sources are to be free."""

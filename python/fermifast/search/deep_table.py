@@ -11,14 +11,18 @@ from ..model.shapes import Shape
 from ..runtime import notice
 from ..sky.frames import Floats
 from .columns import column, source_table
-from .deep import BAND_BINS, DEFAULT_MIN_TS, Fit
+from .deep import BAND_BINS, DEFAULT_MIN_TS, LOWEST_MIN_TS, Fit
 from .spectra import ENERGY_FLUX, FLUX, Spectra, variance
 
 # A source is confused when other sources give more than this fraction of the background under it.
 CROWDED = 0.5
+# A row is a clump from this probability of being gas. The rest of a blind search's rows are then 98.5% true.
+LIKELY_GAS = 0.16
 # What the energy bins and a spectrum's smooth shape leave, however many photons there are: a fraction of
 # the flux, and a step in the index.
 MODEL_ERROR, INDEX_ERROR = 0.01, 0.005
+# A band with less than this fraction of the flux of the one below holds mostly that one's dispersed photons.
+STEEPEST = 1e-3
 # 95% of a Gaussian lies below so many standard deviations.
 LIMIT_ERRORS = 1.645
 
@@ -60,7 +64,7 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
             is_new = _are_new(fit, numbers)
     spectra = Spectra.of(fit, ra, dec, values)
     flags = {"extended": shapes != "point", "confused": values["crowding"] > CROWDED}
-    flags |= {"clump": (values["ts_cautious"] < DEFAULT_MIN_TS) & (values["ts"] >= DEFAULT_MIN_TS)}
+    flags |= {"clump": (values["p_gas"] > LIKELY_GAS) & (values["ts"] >= DEFAULT_MIN_TS)}
     flags |= {"curved": spectra.beta != 0, "new": is_new, "unconverged": values["converged"] == 0}
     flags |= fit.field.body_flags(ra, dec, np.nan_to_num(values["r95"]) + values["extension"])
     table = source_table(
@@ -89,6 +93,10 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
         at_pivot = spectra.dnde[:, None, None] * [1, 0, 0, 0]
         sums.add("dnde", at_pivot, "dN/dE at pivot_energy", FLUX / u.MeV, False)
     table["ts_plain"] = column(values["ts_plain"], "ts with no weights for the background's error")
+    table["p_gas"] = column(
+        np.where(values["ts"] >= LOWEST_MIN_TS, values["p_gas"], np.nan),
+        "Probability of being a clump of gas",
+    )
     table["extension_err"] = column(values["extension_err"], "Error of a fitted extension", u.deg)
     table["shape"] = column(shapes, "point, gaussian, disk or template")
     if templates is not None:
@@ -158,6 +166,7 @@ class _Sums:
 
 def _add_bands(table: Table, flux: Floats, bands: Floats) -> None:
     by_band = np.add.reduceat(flux, np.arange(0, flux.shape[1], BAND_BINS), axis=1)
+    by_band[:, 1:][np.logical_or.accumulate(by_band[:, 1:] < STEEPEST * by_band[:, :-1], axis=1)] = np.nan
     factor, error, ts, limit = np.moveaxis(bands[:, 1:].reshape(*by_band.shape, 4), -1, 0)
     table["band_flux"] = column(by_band * factor, "Photon flux in each of BANDS", FLUX)
     table["band_flux_err"] = column(by_band * error, "Error of band_flux", FLUX)

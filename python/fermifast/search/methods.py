@@ -11,7 +11,7 @@ from ..runtime import notice
 from . import deep, flat
 
 # Raise this when a change to `deep` alters which sources it finds. Release 0.1.0 stored none.
-SEARCH_VERSION = 3
+SEARCH_VERSION = 4
 
 
 def threshold(method: str, min_ts: float | None) -> float:

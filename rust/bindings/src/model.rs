@@ -1,6 +1,6 @@
 //! The sky model, and its searches.
 
-use fermifast_core::background::BAND_BINS;
+use fermifast_core::background::{BAND_BINS, CELL, PARTS};
 use fermifast_core::channels::{Channels, Folding, Rate};
 use fermifast_core::coverage::Region;
 use fermifast_core::deep::Plan;
@@ -81,16 +81,32 @@ impl Model {
         )
     }
 
+    /// The longitudes and latitudes of the parts into which a diffuse model divides those cells.
+    fn background_parts<'py>(&self, py: Python<'py>) -> (Out<'py, f64>, Out<'py, f64>) {
+        let grid = &self.0.background.grid;
+        let centres = |cells: usize, parts: usize| {
+            (0..cells * parts).map(move |k| (k / parts, ((k % parts) as f64 + 0.5) / parts as f64))
+        };
+        let longitudes =
+            centres(grid.columns, PARTS[0]).map(|(k, way)| grid.longitude(k) + CELL * (way - 0.5));
+        let latitudes = centres(grid.rows(), PARTS[1]).map(|(k, way)| grid.latitude_in(k, way));
+        (column(py, longitudes.collect()), column(py, latitudes.collect()))
+    }
+
     /// Use a diffuse model on those axes, as (band, latitude, longitude), with its relative change under a PSF of half
-    /// the width.
+    /// the width, and its values in the parts for some bands from `first_band` on.
     fn set_template(
         &mut self,
         py: Python,
         template: PyReadonlyArray3<f32>,
         sharpening: PyReadonlyArray3<f32>,
+        first_band: usize,
+        fine: Vec<PyReadonlyArray2<f32>>,
+        threads: usize,
     ) -> PyResult<()> {
         let (template, sharpening) = (slice(&template)?, slice(&sharpening)?);
-        run(py, 1, None, |_| self.0.background.set_template(template, sharpening))
+        let fine = fine.iter().map(slice).collect::<PyResult<Vec<_>>>()?;
+        run(py, threads, None, |_| self.0.background.set_template(template, sharpening, first_band, &fine))
     }
 
     /// Give the model the sources to start from.

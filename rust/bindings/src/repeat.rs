@@ -61,7 +61,9 @@ pub fn draw_background<'py>(
     seed: u64,
     threads: usize,
 ) -> PyResult<(Out<'py, f32>, Out<'py, f32>, Out<'py, u16>)> {
-    let photons = run(py, threads, None, |task| model.0.background.draw(&model.0.coverage, seed, task))?;
+    let photons = run(py, threads, None, |task| {
+        model.0.background.draw(&model.0.channels, &model.0.coverage, seed, task)
+    })?;
     let [ra, dec] = [0, 1].map(|k| column(py, photons.iter().map(|photon| photon.position[k]).collect()));
     Ok((ra, dec, column(py, photons.iter().map(|photon| photon.channel).collect())))
 }

@@ -51,7 +51,7 @@ pub fn source_columns<'py>(py: Python<'py>, sources: &[&Source]) -> PyResult<Bou
 #[pyclass(frozen, module = "fermifast._core")]
 pub struct Measurements(pub Vec<Measurement>);
 
-const FIELDS: [Field<Measurement>; 13] = [
+const FIELDS: [Field<Measurement>; 14] = [
     ("replaces", |m| m.replaces.map_or(-1.0, |k| k as f64)),
     ("r95", |m| m.ellipse.radius().to_degrees()),
     ("semi_major", |m| m.ellipse.major.to_degrees()),
@@ -63,6 +63,7 @@ const FIELDS: [Field<Measurement>; 13] = [
     ("extension_err", |m| m.width_error.to_degrees()),
     ("crowding", |m| m.crowding),
     ("ts_cautious", |m| m.ts_cautious),
+    ("p_gas", |m| m.p_gas),
     ("ts_plain", |m| m.ts_plain),
     ("scaled", |m| m.is_scaled.into()),
 ];

@@ -3,8 +3,30 @@
 
 // Errors of the model.
 
-/// The error of the background on the scale of the PSF, where all of it is Galactic. Set on simulated gas.
-pub const BACKGROUND_ERROR: f64 = 0.035;
+/// The relative rms of the background's structure on the scale of the PSF, where all of it is Galactic and the photons
+/// are too few to measure it. Here and below, the first is for the photons' own estimate, and the second beside a
+/// diffuse model. Measured on skies with Planck's dust for gas, and with a model of it that is wrong by 12%.
+pub const USUAL_STRUCTURE: [f64; 2] = [0.09, 0.04];
+/// The part of that structure which is an error under a point source. Set on those skies.
+pub const ERROR_PER_STRUCTURE: [f64; 2] = [0.33, 0.65];
+/// The same under a Gaussian. The estimate follows none of it there, and it is the same at every energy,
+/// where the weights take it to be partly independent.
+pub const ERROR_PER_WIDE_STRUCTURE: f64 = 1.35;
+/// The LAT's exposure and PSF leave at least this error.
+pub const LEAST_BACKGROUND_ERROR: f64 = 0.01;
+
+/// The random gas of a null sky: its rms on each scale over the measured structure's, and the σ of the logarithm
+/// that skews it.
+#[derive(Clone, Copy)]
+pub struct Gas {
+    pub rms: [f32; 4],
+    pub skew: f32,
+}
+
+/// The estimate has the wider scales already. Gas is filaments and cores, and so more skewed than a model's errors.
+/// Set on those skies, with no sources.
+pub const DRAWN_STRUCTURE: [Gas; 2] =
+    [Gas { rms: [1.3, 1.0, 0.0, 0.0], skew: 0.4 }, Gas { rms: [1.3, 1.3, 1.0, 0.0], skew: 0.1 }];
 /// How many times that error the background is off at a clump of gas. Set on simulated gas.
 pub const CLUMP_FACTOR: f64 = 5.0;
 /// The error of a neighbour's density over that of the PSF's width: a King profile's peak and wings each change
@@ -17,6 +39,31 @@ pub const PSF_ERROR_GROWTH: (f64, f64) = (10_000.0, 0.15);
 pub const POINTING_R95: f64 = 0.0068_f64.to_radians();
 /// A factor on a flare's error ellipse, for its neighbours and the PSF. The LAT team's catalogues use 1.05 to 1.1.
 pub const ELLIPSE_MARGIN: f64 = 1.1;
+
+// Telling gas from a source.
+
+/// The Galaxy's spectrum as a log-parabola: an energy in MeV, the index there, and β.
+pub const GAS_SPECTRUM: (f64, f64, f64) = (2000.0, 2.55, 0.06);
+/// The σ of a clump. Of 0.08°, 0.16° and this, it tells best.
+pub const GAS_WIDTH: f64 = 0.32_f64.to_radians();
+
+/// The terms of ln(odds) that a source is gas.
+pub struct GasOdds {
+    /// Without and with a diffuse model.
+    pub start: [f64; 2],
+    /// Times the logarithm of the excess over the structure's rms.
+    pub by_strength: f64,
+    /// Times the TS that a clump loses against the source.
+    pub by_loss: f64,
+    /// Times ln TS.
+    pub by_ts: f64,
+    /// The odds vanish where the structure's variance is less than this fraction of the Poisson noise.
+    pub noise: f64,
+}
+
+/// A logistic fit to 5,700 rows of a simulated sky of 14 years, with Planck's dust for gas.
+pub const GAS_ODDS: GasOdds =
+    GasOdds { start: [3.5, 3.0], by_strength: -1.07, by_loss: -0.13, by_ts: -0.58, noise: 0.3 };
 
 // Priors, as (mean, σ).
 
@@ -60,7 +107,7 @@ pub const FORM_GAIN: f64 = 2.0;
 pub const EXTENSION_GAIN: f64 = 6.0;
 /// Two points in place of one Gaussian: by Akaike's rule, twice their three further parameters.
 pub const PAIR_GAIN: f64 = 6.0;
-/// Each of the last two must also beat an error of the PSF's width of so many standard deviations.
+/// An extension and a pair must also beat an error of the PSF's width of so many standard deviations.
 pub const PSF_SIGMAS: f64 = 2.0;
 
 /// One or two photons can be very unlikely without being a source.
@@ -70,6 +117,11 @@ pub const LEAST_PHOTONS: f64 = 2.3;
 
 /// A source stays in the model at this fraction of the TS that admits one.
 pub const STAY_FRACTION: f64 = 0.85;
+/// Points this near each other may be pieces of an extended source.
+pub const PIECE_GAP: f64 = 0.4_f64.to_radians();
+/// Three or more seldom meet by chance. They are one source if a round Gaussian keeps this fraction of their TS, as
+/// it does of a filament that is three times as long as wide.
+pub const FILAMENT_FRACTION: f64 = 0.75;
 /// Extended sources that overlap are pieces of one, unless their widths differ by this factor.
 pub const OTHER_SCALE: f64 = 3.0;
 

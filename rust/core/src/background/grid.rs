@@ -113,7 +113,12 @@ impl Grid {
 
     /// The latitudes between which a row lies, in degrees.
     pub fn row_edges(&self, row: usize) -> [f64; 2] {
-        [row, row + 1].map(|edge| latitude_of((self.first_row + edge) as f64))
+        [0.0, 1.0].map(|fraction| self.latitude_in(row, fraction))
+    }
+
+    /// The latitude at a fraction of a row's height, in degrees.
+    pub fn latitude_in(&self, row: usize, fraction: f64) -> f64 {
+        latitude_of((self.first_row + row) as f64 + fraction)
     }
 
     /// Of a column's centre, in degrees.

@@ -12,14 +12,21 @@ use crate::error::{Result, require};
 use crate::sphere::{Vector, dot};
 use crate::task::Task;
 
+mod blur;
+mod drawing;
+mod errors;
 mod grid;
 mod smoothing;
 mod spectrum;
 mod state;
+mod template;
 
-pub use grid::{Grid, locate};
+pub use errors::Errors;
+pub use grid::{CELL, Grid, locate};
 use smoothing::Step;
 use spectrum::{ZONES, Zones};
+use template::Cores;
+pub use template::PARTS;
 
 /// Energy bins that share a map.
 pub const BAND_BINS: usize = 3;
@@ -44,20 +51,21 @@ const STEPS: [Step; 11] = [
 ];
 /// The steps that an unmodelled bright source cannot bend much.
 const BROAD_STEPS: usize = 7;
-/// What renormalises a diffuse model.
-const TEMPLATE_STEPS: [Step; 3] =
-    [step(12.0, 12.0, 20.0, false), step(4.5, 1.5, 50.0, false), step(1.5, 1.5, 150.0, true)];
+/// What renormalises a diffuse model. The first two also stand in for an exposure that is not given.
+const TEMPLATE_STEPS: [Step; 4] = [
+    step(12.0, 12.0, 20.0, false),
+    step(7.0, 7.0, 20.0, false),
+    step(4.5, 1.5, 50.0, false),
+    step(1.5, 1.5, 150.0, true),
+];
 /// A band differs less from the one below than that does from a blank sky, so its priors are stronger.
 const INHERITED: f64 = 3.0;
 /// No kernel is narrower than this fraction of the band's 95% radius: the background has no such detail, but sources do.
 const PSF_FLOOR: f64 = 0.12;
 /// The same for a diffuse model, which has the detail already. This is about the 68% radius.
 const TEMPLATE_PSF_FLOOR: f64 = 0.35;
-/// A diffuse model fades into the photons' own estimate over this many cells.
-const FADE: usize = 4;
-/// The product of these two keeps every channel's density positive.
+/// A channel's PSF counts as at most so many octaves sharper or wider than its band's.
 const MOST_SHARPNESS: f64 = 1.8;
-const MOST_SHARPENING: f32 = 0.5;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Detail {
@@ -73,10 +81,6 @@ fn clumpiness_at(latitude: f64) -> f64 {
 /// The Galactic latitude of a direction, in degrees.
 pub fn latitude(v: Vector) -> f64 {
     dot(grid::ICRS_TO_GALACTIC[2], v).clamp(-1.0, 1.0).asin().to_degrees()
-}
-
-pub fn clumpiness(v: Vector) -> f64 {
-    clumpiness_at(latitude(v))
 }
 
 #[derive(Clone)]
@@ -96,6 +100,10 @@ pub struct Background {
     sharpening: Vec<Vec<f32>>,
     /// By channel: how many times its PSF is half as wide as its band's.
     sharpness: Vec<f32>,
+    cores: Cores,
+    /// By scale: the relative rms of the structure that no model gives. Empty until it is measured.
+    structure: Vec<Vec<f32>>,
+    bins: usize,
 }
 
 impl Background {
@@ -117,6 +125,9 @@ impl Background {
             templates: vec![],
             sharpening: vec![],
             sharpness: sharpness(channels),
+            cores: Cores::default(),
+            structure: vec![],
+            bins: channels.bins,
         })
     }
 
@@ -124,41 +135,27 @@ impl Background {
         self.band_of.last().map_or(0, |&band| usize::from(band) + 1)
     }
 
-    /// Use a diffuse model, given as one map after another, and its relative change under a PSF of half the width.
-    pub fn set_template(&mut self, maps: &[f32], sharpening: &[f32]) -> Result<()> {
-        let cells = self.grid.area.len();
-        require(
-            maps.len() == self.bands() * cells && sharpening.len() == maps.len(),
-            "the diffuse model is on another grid",
-        )?;
-        self.templates = maps.chunks(cells).map(<[f32]>::to_vec).collect();
-        // Never exactly 0 where there is a model, so that the maps also say where that is.
-        let usable = |&x: &f32| {
-            if x.is_nan() {
-                0.0
-            } else if x == 0.0 {
-                1e-12
-            } else {
-                x.clamp(-MOST_SHARPENING, MOST_SHARPENING)
-            }
-        };
-        self.sharpening = sharpening.chunks(cells).map(|map| map.iter().map(usable).collect()).collect();
-        Ok(())
-    }
-
-    /// Whether a diffuse model gives the background's shape in a direction.
-    pub fn is_modelled_at(&self, v: Vector) -> bool {
-        self.sharpening.first().is_some_and(|map| map[self.grid.cell(self.grid.place(v))] != 0.0)
-    }
-
     /// Photons per steradian in a channel, at a place on the grid.
     #[inline(always)]
     pub fn density(&self, channel: usize, place: [u16; 2]) -> f32 {
         let band = usize::from(self.band_of[channel]);
-        let sharpening = self.sharpening.get(band).map_or(0.0, |map| self.grid.interpolate(map, place));
         self.grid.interpolate(&self.maps[band], place)
-            * self.zones.interpolate(&self.levels[channel], place)
-            * (1.0 + sharpening * self.sharpness[channel])
+            * self.cores.factor(&self.grid, band, place)
+            * self.level(channel, place)
+    }
+
+    /// The factor that turns its band's map into a channel's density.
+    #[inline(always)]
+    fn level(&self, channel: usize, place: [u16; 2]) -> f32 {
+        let sharpening = self.sharpening.get(usize::from(self.band_of[channel]));
+        let sharpening = sharpening.map_or(0.0, |map| self.grid.interpolate(map, place));
+        self.zones.interpolate(&self.levels[channel], place) * (1.0 + sharpening * self.sharpness[channel])
+    }
+
+    /// Each band's photons per steradian in a direction.
+    pub fn by_band(&self, v: Vector) -> impl Iterator<Item = f32> {
+        let (place, bands) = (self.grid.place(v), self.maps.iter().zip(self.photons.chunks(BAND_BINS)));
+        bands.map(move |(map, photons)| self.grid.interpolate(map, place) * photons.iter().sum::<f32>())
     }
 
     /// One band's map, from the map before it if there is one.
@@ -176,39 +173,16 @@ impl Background {
         rescale(&mut map, area, 1.0);
         map
     }
+}
 
-    /// Replace a band's map with the renormalised diffuse model, where that has values.
-    fn blend(&self, template: &[f32], counts: &[f32], steps: &[Step], floor: f64, map: &mut [f32]) {
-        let known = |cell: usize| template[cell] > 0.0;
-        let masked = |values: &[f32]| -> Vec<f32> {
-            (0..values.len()).map(|k| if known(k) { values[k] } else { 0.0 }).collect()
-        };
-        let (area, counts, mut model) = (masked(&self.grid.area), masked(counts), masked(template));
-        let fraction = total(map.iter().zip(&area).map(|(density, area)| density * area));
-        if fraction <= 0.0 {
-            return;
-        }
-        rescale(&mut model, &area, total(counts.iter().copied()).max(1.0));
-        for step in steps.iter().filter(|step| step.along >= floor) {
-            Step { across: step.across.max(floor), ..*step }
-                .apply(&self.grid, &counts, &area, 1.0, &mut model);
-        }
-        rescale(&mut model, &area, fraction);
-        // Each pass eats one cell into the model from wherever it ends.
-        let (mut depth, columns): (Vec<usize>, _) =
-            ((0..map.len()).map(|k| FADE * usize::from(known(k))).collect(), self.grid.columns);
-        for _ in 1..FADE {
-            let beside = |k: usize| {
-                [k.wrapping_sub(1), k + 1, k.wrapping_sub(columns), k + columns]
-                    .map(|j| depth.get(j).map_or(FADE, |d| d + 1))
-            };
-            depth = (0..map.len()).map(|k| beside(k).into_iter().fold(depth[k], usize::min)).collect();
-        }
-        for ((value, model), depth) in map.iter_mut().zip(model).zip(depth) {
-            *value += (model - *value) * depth as f32 / FADE as f32;
-        }
-        rescale(map, &self.grid.area, 1.0);
-    }
+/// An energy bin's radius, for photons of all types.
+fn radius_of(channels: &Channels, bin: usize) -> f64 {
+    channels.typical[(bin + 1) * channels.kinds - 1].1
+}
+
+/// The σ of the Gaussian that holds as much noise as an energy bin's PSF, in radians.
+pub fn psf_sigma(channels: &Channels, bin: usize) -> f64 {
+    0.2 * radius_of(channels, bin)
 }
 
 /// A band's PSF is the geometric mean of its channels', for the background's usual spectrum.
@@ -269,21 +243,23 @@ impl Background {
         !self.maps.is_empty()
     }
 
-    pub fn estimate(
-        &mut self,
+    fn middle_bin(&self, band: usize) -> usize {
+        (band * BAND_BINS + BAND_BINS / 2).min(self.bins - 1)
+    }
+
+    /// By band, the fraction of its photons per steradian.
+    fn band_maps(
+        &self,
         channels: &Channels,
         counts: &Counts,
         detail: Detail,
         task: &Task,
-    ) -> Result<()> {
+    ) -> Result<Vec<Vec<f32>>> {
         let (steps, template_steps) = match detail {
-            Detail::Broad => (&STEPS[..BROAD_STEPS], &TEMPLATE_STEPS[..1]),
+            Detail::Broad => (&STEPS[..BROAD_STEPS], &TEMPLATE_STEPS[..2]),
             Detail::Fine => (&STEPS[..], &TEMPLATE_STEPS[..]),
         };
-        let radius = |band: usize| {
-            let middle = (band * BAND_BINS + BAND_BINS / 2).min(channels.bins - 1);
-            channels.typical[(middle + 1) * channels.kinds - 1].1.to_degrees()
-        };
+        let radius = |band: usize| radius_of(channels, self.middle_bin(band)).to_degrees();
         let mut maps: Vec<Vec<f32>> = vec![];
         for (band, counts) in counts.by_cell.iter().enumerate() {
             task.check()?;
@@ -293,6 +269,17 @@ impl Background {
         bands.for_each(|(band, (template, counts, map))| {
             self.blend(template, counts, template_steps, TEMPLATE_PSF_FLOOR * radius(band), map)
         });
+        Ok(maps)
+    }
+
+    pub fn estimate(
+        &mut self,
+        channels: &Channels,
+        counts: &Counts,
+        detail: Detail,
+        task: &Task,
+    ) -> Result<()> {
+        let maps = self.band_maps(channels, counts, detail, task)?;
         self.levels = spectrum::levels(self, channels, &maps, &counts.by_zone);
         self.photons = counts
             .by_zone

@@ -66,41 +66,40 @@ impl Coarse {
         ((SPACING * cos).powi(-2) - 1.0 / 3.0).sqrt().min(self.width as f64)
     }
 
-    /// Counts and expected counts, shared out among the nodes of one coarse row and blurred along it.
-    fn gather(&self, node: usize, grid: &Grid, counts: &[f32], map: &[f32], area: &[f32]) -> Vec<[f32; 2]> {
-        let mut line = vec![[0.0; 2]; grid.columns];
+    /// The cells' terms, shared out among the nodes of one coarse row and blurred along it.
+    fn gather<const N: usize>(&self, node: usize, terms: impl Fn(usize) -> [f32; N]) -> Vec<[f32; N]> {
+        let mut line = vec![[0.0; N]; self.columns.len()];
         let first = self.rows.partition_point(|row| row.0 + 1 < node);
         for (row, &(below, up)) in
             self.rows.iter().enumerate().skip(first).take_while(|(_, row)| row.0 <= node)
         {
-            let (fraction, cells) =
-                (if below == node { 1.0 - up } else { up }, row * grid.columns..(row + 1) * grid.columns);
-            let values = counts[cells.clone()].iter().zip(&map[cells.clone()]).zip(&area[cells]);
-            for (sum, ((count, density), area)) in line.iter_mut().zip(values) {
-                *sum = [sum[0] + fraction * count, sum[1] + fraction * density * area];
+            let fraction = if below == node { 1.0 - up } else { up };
+            for (sum, cell) in line.iter_mut().zip(row * self.columns.len()..) {
+                let terms = terms(cell);
+                *sum = std::array::from_fn(|k| sum[k] + fraction * terms[k]);
             }
         }
-        let mut nodes = vec![[0.0; 2]; self.width + 1];
+        let mut nodes = vec![[0.0; N]; self.width + 1];
         for (&(left, right), value) in self.columns.iter().zip(line) {
-            for k in 0..2 {
+            for k in 0..N {
                 nodes[left][k] += (1.0 - right) * value[k];
                 nodes[left + 1][k] += right * value[k];
             }
         }
-        let wrapped = nodes.pop().unwrap_or_default();
-        nodes[0] = [nodes[0][0] + wrapped[0], nodes[0][1] + wrapped[1]];
+        let wrapped = nodes.pop().unwrap_or([0.0; N]);
+        nodes[0] = std::array::from_fn(|k| nodes[0][k] + wrapped[k]);
         blur_round(&nodes, self.blur(node))
     }
 }
 
 /// A periodic Gaussian blur.
-fn blur_round(values: &[[f32; 2]], sigma: f64) -> Vec<[f32; 2]> {
+fn blur_round<const N: usize>(values: &[[f32; N]], sigma: f64) -> Vec<[f32; N]> {
     let (n, reach) = (values.len(), ((2.5 * sigma).ceil() as usize).min(values.len() / 2));
     let kernel: Vec<f32> =
         (0..=2 * reach).map(|k| (-0.5 * ((k as f64 - reach as f64) / sigma).powi(2)).exp() as f32).collect();
     let total: f32 = kernel.iter().sum();
     let padded = [&values[n - reach..], values, &values[..reach]].concat();
-    let mut out = vec![[0.0; 2]; n];
+    let mut out = vec![[0.0; N]; n];
     for (shift, weight) in kernel.iter().map(|weight| weight / total).enumerate() {
         let pairs = out.as_flattened_mut().iter_mut().zip(padded[shift..].as_flattened());
         pairs.for_each(|(sum, value)| *sum += weight * value);
@@ -108,41 +107,66 @@ fn blur_round(values: &[[f32; 2]], sigma: f64) -> Vec<[f32; 2]> {
     out
 }
 
+/// A smooth factor on a map: by coarse row and column of the map.
+pub struct Factors {
+    rows: Vec<Between>,
+    values: Vec<Vec<f32>>,
+}
+
+impl Factors {
+    pub fn multiply(&self, map: &mut [f32]) {
+        let rows = map.par_chunks_mut(self.values[0].len()).zip(&self.rows);
+        rows.with_min_len(16).for_each(|(row, &(node, up))| {
+            for ((value, below), above) in row.iter_mut().zip(&self.values[node]).zip(&self.values[node + 1])
+            {
+                *value *= below + up * (above - below);
+            }
+        });
+    }
+}
+
 impl Step {
     /// Correct `map`, a density, towards the counts in the cells that have an `area`. `caution` multiplies κ.
     pub fn apply(&self, grid: &Grid, counts: &[f32], area: &[f32], caution: f64, map: &mut [f32]) {
+        let factor = |[seen, expected]: [f32; 2], clumpiness: f32| {
+            let prior = (caution * self.prior) as f32 / (clumpiness * clumpiness);
+            (seen + prior) / (expected + prior)
+        };
+        self.factors(grid, |cell| [counts[cell], map[cell] * area[cell]], factor).multiply(map);
+    }
+
+    /// `factor` takes the sums of the cells' terms under the kernel, and the clumpiness if the step follows it.
+    pub fn factors<const N: usize>(
+        &self,
+        grid: &Grid,
+        terms: impl Fn(usize) -> [f32; N] + Sync,
+        factor: impl Fn([f32; N], f32) -> f32 + Sync,
+    ) -> Factors {
         let coarse = Coarse::new(grid, self);
         let height = coarse.latitude.len();
-        let sums: Vec<_> =
-            (0..height).into_par_iter().map(|node| coarse.gather(node, grid, counts, map, area)).collect();
-        let factors = |node: usize| {
+        let sums: Vec<_> = (0..height).into_par_iter().map(|node| coarse.gather(node, &terms)).collect();
+        let row = |node: usize| {
             let clumpiness = if self.clumps { super::clumpiness_at(coarse.latitude[node]) } else { 1.0 };
             // The kernel holds 2√π·σ cells along each axis, as far as noise goes.
             let cells = |sigma: f64| 2.0 * std::f64::consts::PI.sqrt() * sigma;
             let kernel = cells(1.0 / SPACING) * cells(coarse.blur(node).hypot(0.58)).min(coarse.width as f64);
-            let prior = (caution * self.prior / (clumpiness * clumpiness) / kernel) as f32;
             let beside =
-                |other: usize, column: usize| sums.get(other).map_or([0.0; 2], |row: &Vec<_>| row[column]);
-            let factor = |column: usize| {
+                |other: usize, column: usize| sums.get(other).map_or([0.0; N], |row: &Vec<_>| row[column]);
+            let at = |column: usize| {
                 let column = column % coarse.width;
                 let (below, here, above) =
                     (beside(node.wrapping_sub(1), column), sums[node][column], beside(node + 1, column));
-                let [seen, expected] = [0, 1].map(|k| 0.5 * here[k] + 0.25 * (below[k] + above[k]));
-                (seen + prior) / (expected + prior)
+                let sum = |k: usize| kernel as f32 * (0.5 * here[k] + 0.25 * (below[k] + above[k]));
+                factor(std::array::from_fn(sum), clumpiness as f32)
             };
-            let nodes: Vec<f32> = (0..=coarse.width).map(factor).collect();
+            let nodes: Vec<f32> = (0..=coarse.width).map(at).collect();
             coarse
                 .columns
                 .iter()
                 .map(|&(left, right)| nodes[left] + right * (nodes[left + 1] - nodes[left]))
                 .collect()
         };
-        let factors: Vec<Vec<f32>> = (0..height).into_par_iter().map(factors).collect();
-        map.par_chunks_mut(grid.columns).zip(&coarse.rows).with_min_len(16).for_each(|(row, &(node, up))| {
-            for ((value, below), above) in row.iter_mut().zip(&factors[node]).zip(&factors[node + 1]) {
-                *value *= below + up * (above - below);
-            }
-        });
+        Factors { values: (0..height).into_par_iter().map(row).collect(), rows: coarse.rows }
     }
 
     /// Whether a field with so many photons on so many square degrees could move the map at all.

@@ -10,10 +10,12 @@ use crate::neighbours::Neighbours;
 use crate::source::spectrum::NORM;
 use crate::source::{Parameters, Shape, Source, Spectrum};
 use crate::sphere::{Vector, chord};
-use crate::tuning::{LEAST_PHOTONS, OTHER_SCALE, STAY_FRACTION};
+use crate::tuning::{FITTED_TS, LEAST_PHOTONS, OTHER_SCALE, STAY_FRACTION};
 
 /// A fit that moves by fewer standard deviations leaves the photons' densities as they are.
 const UNCHANGED: f64 = 0.15;
+/// A source's shape is tested from this fraction of the TS at which it is reported.
+const TESTED: f64 = 0.7;
 
 /// One source to fit: a place where the scan saw something, or one that is in the model.
 pub(super) enum Job {
@@ -100,6 +102,7 @@ impl Search<'_> {
     fn fit_new(&self, position: Vector, patch: &mut Patch) -> Option<Source> {
         let (sky, model) = (self.sky, &*self.model);
         let trial = Parameters::point(position, Spectrum::TRIAL);
+        patch.is_trimmed = model.drowns(&trial, 0.0);
         patch.gather(sky, model, &trial, None, 0.0);
         let (start, log_l) = patch.likelihood.rescaled(&model.channels, &trial, 0.0);
         if 2.0 * log_l < 0.25 * self.admit {
@@ -119,33 +122,52 @@ impl Search<'_> {
 
     fn fit_listed(&self, old: &Source, patch: &mut Patch) -> Outcome {
         let (sky, model, held) = (self.sky, &*self.model, Some(&old.footprint));
+        patch.is_trimmed = model.drowns(&old.parameters, old.photons);
         let removal = || vec![[held.cloned(), None]];
         let (mut start, mut ts_extension) = (old.parameters, old.ts_extension);
-        let is_untested = ts_extension.is_none() || (start.shape != Shape::Point && old.has_moved);
-        if old.known.is_none() && old.ts > 0.7 * self.plan.min_ts.min(25.0) && is_untested {
-            match patch.examine(sky, model, &start, held, self.admit) {
-                Verdict::Single(parameters, gain) if self.would_be_piece(old, &parameters) => {
-                    (start.shape, ts_extension) = (Shape::Point, Some(gain));
-                }
-                Verdict::Single(parameters, gain) => (start, ts_extension) = (parameters, Some(gain)),
-                Verdict::Pair(pair) => {
-                    let mut changes = removal();
-                    changes.extend(pair.iter().map(|one| [None, Some(one.footprint.clone())]));
-                    return Outcome { sources: pair.to_vec(), changes, restless: true };
-                }
+        let is_tested = old.known.is_none() && old.ts > TESTED * self.plan.min_ts.min(25.0);
+        let mut needs_examining = is_tested && ts_extension.is_none();
+        let mut fitted = None;
+        if !(needs_examining && start.shape != Shape::Point) {
+            patch.gather(sky, model, &start, held, 0.0);
+            if is_tested && start.shape != Shape::Point {
+                start = patch.resized(model, &start);
+            }
+            // A blazar may be a hundred times brighter than in its catalogue.
+            if old.ts == 0.0
+                && old.known.is_some_and(|known| known.freedom.spectrum[NORM].is_free() && !known.is_blended)
+            {
+                let (brighter, _) = patch.likelihood.rescaled(&model.channels, &start, 1.0);
+                start.spectrum.ln_norm = start.spectrum.ln_norm.max(brighter.spectrum.ln_norm);
+            }
+            start = fitted.insert(patch.settle(sky, model, &start, held, old.known.as_ref())).parameters;
+            if needs_examining {
+                ts_extension = patch.slight_extension(model, &start);
+                needs_examining = ts_extension.is_none();
             }
         }
-        patch.gather(sky, model, &start, held, 0.0);
-        // A blazar may be a hundred times brighter than in its catalogue.
-        if old.ts == 0.0
-            && old.known.is_some_and(|known| known.freedom.spectrum[NORM].is_free() && !known.is_blended)
-        {
-            let (brighter, _) = patch.likelihood.rescaled(&model.channels, &start, 1.0);
-            start.spectrum.ln_norm = start.spectrum.ln_norm.max(brighter.spectrum.ln_norm);
-        }
-        let fitted = patch.settle(sky, model, &start, held, old.known.as_ref());
+        let fitted = match fitted.filter(|_| !needs_examining) {
+            Some(fitted) => fitted,
+            None => {
+                match patch.examine(sky, model, &start, held, self.admit) {
+                    Verdict::Single(parameters, gain) if self.would_be_piece(old, &parameters) => {
+                        (start.shape, ts_extension) = (Shape::Point, Some(gain));
+                    }
+                    Verdict::Single(parameters, gain) => (start, ts_extension) = (parameters, Some(gain)),
+                    Verdict::Pair(pair) => {
+                        let mut changes = removal();
+                        changes.extend(pair.iter().map(|one| [None, Some(one.footprint.clone())]));
+                        return Outcome { sources: pair.to_vec(), changes, restless: true };
+                    }
+                }
+                patch.gather(sky, model, &start, held, 0.0);
+                patch.settle(sky, model, &start, held, None)
+            }
+        };
         let mut source = Source { ts_extension, ..patch.source(model, &fitted, old.known) };
-        if old.known.is_none() && !(source.ts > STAY_FRACTION * self.admit && self.is_plausible(&source)) {
+        // A faint extended source is gas. Dropped, it would come back as a point.
+        let least_ts = if start.shape == Shape::Point { STAY_FRACTION * self.admit } else { FITTED_TS };
+        if old.known.is_none() && !(source.ts > least_ts && self.is_plausible(&source)) {
             return Outcome { sources: vec![], changes: removal(), restless: true };
         }
         let moved = patch.likelihood.distance(&fitted, &old.footprint.parameters);
@@ -155,8 +177,7 @@ impl Search<'_> {
         } else {
             changes.push([held.cloned(), Some(source.footprint.clone())]);
         }
-        source.has_moved = is_restless(&source, moved);
-        Outcome { restless: source.has_moved, sources: vec![source], changes }
+        Outcome { restless: is_restless(&source, moved), sources: vec![source], changes }
     }
 
     /// Remove each source that shares another's photons: a point whose error circle holds a brighter or a known

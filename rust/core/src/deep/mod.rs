@@ -15,6 +15,7 @@ use crate::task::Task;
 use crate::tuning::{ADMIT_TS, DOMINANT_TS};
 
 mod jobs;
+mod pieces;
 mod seeds;
 
 use jobs::Job;
@@ -26,6 +27,8 @@ const SEED: f64 = 0.65;
 const DOMINANT_MARGIN: f64 = 8.0_f64.to_radians();
 /// The model has settled once so few of its sources still move by half a standard deviation, or come or go.
 const RESTLESS: f64 = 0.03;
+/// A source is fitted again once the background has moved it by this fraction of a step that matters.
+const DRIFT: f64 = 0.6;
 const MAX_ROUNDS: usize = 12;
 /// The background is estimated so many times to make way for known sources, before they are fitted.
 const FIRST_ESTIMATES: usize = 4;
@@ -60,6 +63,10 @@ struct Search<'a> {
     focus: Option<Neighbours>,
     /// The centres and widths of the extended sources, brightest first, as the present pass found them.
     extended: Vec<(Vector, f64)>,
+    /// Where sources have changed since the last fits.
+    unsettled: Changed,
+    /// Of a search of the whole field; 0 before the first and after the last.
+    round: usize,
     patches: Scratch<Patch>,
 }
 
@@ -76,9 +83,14 @@ impl Model {
         let mut search = Search::new(self, sky, &plan, task)?;
         let is_restored = search.model.background.is_estimated();
         search.start()?;
-        for _ in 0..if is_restored { 0 } else { MAX_ROUNDS } {
-            if search.refit(Some(Detail::Fine))?.is_empty() {
-                break;
+        if !is_restored {
+            search.refit(Some(Detail::Fine))?;
+            search.measure_errors()?;
+            search.refit_all()?;
+            for _ in 0..MAX_ROUNDS {
+                if search.refit(Some(Detail::Fine))?.is_empty() {
+                    break;
+                }
             }
         }
         search.converge()
@@ -88,12 +100,13 @@ impl Model {
     pub fn search_near(&mut self, sky: &Sky, plan: &Plan, places: &[Vector], task: &Task) -> Result<()> {
         let mut search = Search::new(self, sky, plan, task)?;
         search.focus = Some(Neighbours::among(places)?);
+        search.model.sources.iter_mut().for_each(|source| source.surroundings = None);
         search.add_sources(Some(places), DOMINANT_TS, 1)?;
         search.refit(None)?;
         let added = search.add_sources(Some(places), SEED * search.admit, 0)?;
         let moved = search.refit(Some(Detail::Fine))?;
         search.add_sources(Some(&[added, moved].concat()), SEED * search.admit, 0)?;
-        search.refit(Some(Detail::Fine))?;
+        search.refit_all()?;
         search.converge()
     }
 
@@ -113,13 +126,14 @@ impl Model {
         let listed = search.model.neighbours()?;
         let is_new = |&&v: &&Vector| listed.within(v, 0.15 * search.range).is_empty();
         let jobs = places.iter().filter(is_new).map(|&v| Job::New(v)).collect();
-        search.work_through(jobs)?;
+        search.unsettled = search.work_through(jobs)?;
+        search.measure_errors()?;
         if rescan {
             search.refit(None)?;
             search.add_sources(Some(places), SEED * search.admit, 0)?;
             search.refit(Some(Detail::Fine))?;
         }
-        search.refit(Some(Detail::Fine))?;
+        search.refit_all()?;
         search.converge()
     }
 
@@ -149,12 +163,20 @@ impl<'a> Search<'a> {
             range,
             focus: None,
             extended: vec![],
+            unsettled: vec![],
+            round: 0,
             patches: Scratch::default(),
         })
     }
 
+    fn stage(&self, name: &str, fraction: f64) {
+        let round = if self.round > 0 { format!("round {}, ", self.round) } else { String::new() };
+        self.task.stage(&format!("{round}{name}"), fraction);
+    }
+
     /// A first background, and a first fit of the known sources.
     fn start(&mut self) -> Result<()> {
+        self.stage("background", 0.02);
         let (is_restored, model) = (self.model.background.is_estimated(), &mut *self.model);
         if !is_restored {
             model.estimate_background(self.sky, Detail::Broad, self.task)?;
@@ -189,10 +211,11 @@ impl<'a> Search<'a> {
     fn run(&mut self) -> Result<usize> {
         self.start()?;
         self.add_dominant()?;
+        self.measure_errors()?;
+        self.round = 1;
         let mut changed = self.add_sources(None, SEED * self.admit, 0)?;
-        let mut rounds = 1;
-        while rounds < MAX_ROUNDS {
-            rounds += 1;
+        while self.round < MAX_ROUNDS {
+            self.round += 1;
             let moved = self.refit(Some(Detail::Fine))?;
             changed = self.add_sources(Some(&[&changed[..], &moved].concat()), SEED * self.admit, 0)?;
             if (moved.len() + changed.len()) as f64 <= RESTLESS * self.model.sources.len() as f64 {
@@ -200,44 +223,72 @@ impl<'a> Search<'a> {
             }
         }
         for _ in 0..self.plan.extra_rounds {
-            self.refit(Some(Detail::Fine))?;
+            self.round += 1;
+            self.refit_all()?;
             self.add_sources(None, SEED * self.admit, 0)?;
         }
+        let rounds = std::mem::take(&mut self.round);
+        self.measure_errors()?;
         self.model.sources.iter_mut().for_each(|source| source.ts_extension = None);
-        self.refit(Some(Detail::Fine))?;
+        self.refit_all()?;
+        self.unsettled.clear();
+        self.join_pieces()?;
+        self.refit(None)?;
         self.converge()?;
-        Ok(rounds + self.plan.extra_rounds)
+        Ok(rounds)
     }
 
-    /// Estimate the background again if a detail is given, fit every source again, and then all together.
+    fn measure_errors(&mut self) -> Result<()> {
+        self.stage("the background's error", 0.01);
+        self.model.measure_background_errors(self.sky, self.task)
+    }
+
+    fn refit_all(&mut self) -> Result<Changed> {
+        self.model.sources.iter_mut().for_each(|source| source.surroundings = None);
+        self.refit(Some(Detail::Fine))
+    }
+
+    /// Estimate the background again if a detail is given. Then fit each source whose background or neighbours have
+    /// changed, and those all together.
     fn refit(&mut self, detail: Option<Detail>) -> Result<Changed> {
         if let Some(detail) = detail {
+            self.stage("background", 0.01);
             self.model.estimate_background(self.sky, detail, self.task)?;
         }
+        self.stage("fitting the sources", 0.1);
         self.list_extended();
-        let (focus, reach) = (self.focus.as_ref(), 1.5 * self.range);
-        let jobs = self
-            .model
-            .sources
-            .extract_if(.., |source| is_near(focus, source, reach))
-            .map(|source| Job::Listed(Box::new(source)))
-            .collect();
-        let mut changed = self.work_through(jobs)?;
+        let unsettled = Neighbours::among(&std::mem::take(&mut self.unsettled))?;
+        let (focus, range, Model { sources, background, .. }) =
+            (self.focus.as_ref(), self.range, &mut *self.model);
+        let is_due = |source: &Source| {
+            let densities = background.by_band(source.parameters.position);
+            source.surroundings.as_ref().is_none_or(|then| is_restless(source, then.drift(densities) / DRIFT))
+                || is_near(Some(&unsettled), source, range)
+        };
+        let due: Vec<_> =
+            sources.extract_if(.., |source| is_near(focus, source, 1.5 * range) && is_due(source)).collect();
+        let refitted = Neighbours::among(&due.iter().map(|one| one.parameters.position).collect::<Vec<_>>())?;
+        let mut changed =
+            self.work_through(due.into_iter().map(|one| Job::Listed(Box::new(one))).collect())?;
         changed.extend(self.drop_unresolved()?);
-        let (focus, model) = (self.focus.as_ref(), &mut *self.model);
-        let moves = model.fit_jointly(self.sky, |source| is_near(focus, source, reach), self.task)?;
+        self.stage("fitting them jointly", 0.03);
+        let model = &mut *self.model;
+        let moves =
+            model.fit_jointly(self.sky, |source| is_near(Some(&refitted), source, 0.5 * range), self.task)?;
         let moved = moves.into_iter().filter(|&(k, sigmas)| is_restless(&model.sources[k], sigmas));
         let already = Neighbours::among(&changed)?;
         changed.extend(
             moved
                 .map(|(k, _)| model.sources[k].parameters.position)
-                .filter(|&v| already.within(v, 0.1 * self.range).is_empty()),
+                .filter(|&v| already.within(v, 0.1 * range).is_empty()),
         );
+        self.unsettled.clone_from(&changed);
         Ok(changed)
     }
 
     /// Take joint steps where sources still move, and mark those that do not stop.
     fn converge(&mut self) -> Result<()> {
+        self.stage("last joint steps", 0.9);
         let (mut focus, mut moves) = (self.focus.take(), vec![]);
         for _ in 0..JOINT_STEPS {
             moves = self.model.fit_jointly(
@@ -268,6 +319,7 @@ impl<'a> Search<'a> {
         for tier in Tier::ladder(self.model, self.plan.depth) {
             let depth = (tier.depth - coarser).max(TILE_LEVELS);
             let (grid, size) = (self.grid(depth, near.as_ref(), margin), pixel_size(depth));
+            self.stage("scanning", 0.02);
             let map = self.model.scan(self.sky, &tier, &grid, true, self.task)?;
             let found = grid.peaks(&map, 1.0, threshold as f32).into_iter();
             peaks.extend(found.map(|(pixel, ts)| (pixel_to_vector(depth, pixel), ts, size)));
@@ -279,8 +331,11 @@ impl<'a> Search<'a> {
         let is_first = |&(k, &(v, _, size)): &(usize, &(Vector, f32, f64))| {
             !tree.within(v, 1.2 * widest).iter().any(|&(j, gap)| j < k && gap < 1.2 * size.max(peaks[j].2))
         };
+        self.stage("fitting the peaks", 0.04);
         let jobs = peaks.iter().enumerate().filter(is_first).map(|(_, peak)| Job::New(peak.0)).collect();
-        self.work_through(jobs)
+        let added = self.work_through(jobs)?;
+        self.unsettled.extend(&added);
+        Ok(added)
     }
 
     fn grid(&self, depth: u32, near: Option<&Neighbours>, margin: f64) -> Grid {

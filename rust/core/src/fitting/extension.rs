@@ -7,18 +7,24 @@ use crate::model::Model;
 use crate::optimise::invert;
 use crate::source::spectrum::NORM;
 use crate::source::{Footprint, Freedom, Parameters, Shape, Source, freedom_of};
-use crate::sphere::Tangent;
-use crate::tuning::{EXTENSION_GAIN, PAIR_GAIN, PSF_SIGMAS};
+use crate::sphere::{Tangent, chord};
+use crate::tuning::{EXTENSION_GAIN, FILAMENT_FRACTION, PAIR_GAIN, PSF_SIGMAS};
 
 /// The Gaussian widths from which a fit starts, in degrees, in sets that share their photons.
 const WIDTHS: [&[f64]; 3] =
-    [&[0.03, 0.05, 0.08, 0.13, 0.2, 0.3], &[0.2, 0.3, 0.45, 0.7, 1.0], &[0.7, 1.0, 1.4, 2.0]];
+    [&[0.03, 0.05, 0.08, 0.13, 0.2, 0.3], &[0.2, 0.3, 0.45, 0.7, 1.0], &[0.7, 1.0, 1.4, WIDEST]];
+const WIDEST: f64 = 2.0;
 /// Widths under this fraction of the resolution cannot be told from an error of the PSF.
 const LEAST_WIDTH: f64 = 0.4;
 /// The step in ln σ of the parabola through a width's likelihood.
 const WIDTH_STEP: f64 = 0.15;
 /// A width that would change by fewer standard deviations stays as it is.
 const SAME_WIDTH: f64 = 0.3;
+
+/// Two points can pass for a Gaussian of up to so many times the resolution. Wider pairs are found one by one.
+const WIDEST_PAIR: f64 = 7.0;
+/// A pair's first fit ends within this fraction of its last one's log-likelihood, or within so much.
+const PAIR_SHORTFALL: (f64, f64) = (0.05, 2.0);
 
 pub enum Verdict {
     /// With the gain in TS from the best extension.
@@ -37,6 +43,24 @@ pub(super) struct WidthProfile {
 }
 
 impl Patch {
+    /// The gain in TS from an extension of the gathered point, if that is plainly too little for a closer look.
+    pub fn slight_extension(&mut self, model: &Model, point: &Parameters) -> Option<f64> {
+        let least = LEAST_WIDTH * model.channels.resolution(point);
+        let (_, point_log_l) = self.likelihood.rescaled(&model.channels, point, 1.0);
+        let best = self.best_width(model, &Parameters { widening: 0.0, ..*point }, WIDTHS[0], least);
+        self.set_shape(model, Shape::Point);
+        let (wide, log_l) = best?;
+        (!is_promising(point, &wide, log_l - point_log_l, least))
+            .then(|| 2.0 * (log_l - point_log_l).max(0.0))
+    }
+
+    /// Fit the width of the gathered Gaussian again.
+    pub fn resized(&mut self, model: &Model, source: &Parameters) -> Parameters {
+        let least = LEAST_WIDTH * model.channels.resolution(&Parameters { shape: Shape::Point, ..*source });
+        let limits = [least.min(source.shape.width()), WIDEST.to_radians()];
+        self.fit_gaussian(model, source, freedom_of(source, None), limits, source.shape).parameters
+    }
+
     /// Examine a fitted source that is not a known one. Each of a pair must reach `least_ts`. The patch is left on
     /// other photons.
     pub fn examine(
@@ -52,8 +76,11 @@ impl Patch {
         let (least, wide_freedom) =
             (LEAST_WIDTH * channels.resolution(&point), Freedom { widening: false, ..freedom });
         let (mut wide, mut gain, mut wide_log_l, mut psf_gain) = (point, 0.0, 0.0, 0.0);
-        for widths in WIDTHS {
+        for (set, widths) in WIDTHS.into_iter().enumerate() {
             let widest = widths[widths.len() - 1].to_radians();
+            if source.shape.width() > widest && set + 1 < WIDTHS.len() {
+                continue;
+            }
             self.gather(sky, model, &point, held, 1.7 * widest);
             let mut point_log_l;
             (point, point_log_l) = self.likelihood.rescaled(channels, &point, 1.0);
@@ -61,10 +88,7 @@ impl Patch {
                 if wide.shape == Shape::Point { Parameters { widening: 0.0, ..*source } } else { wide };
             let Some((best, log_l)) = self.best_width(model, &start, widths, least) else { continue };
             wide_log_l = log_l;
-            // Most sources are plainly points, and need no further fit.
-            if log_l - point_log_l > EXTENSION_GAIN / 8.0
-                || (source.widening > 0.0 && best.shape.width() > 2.0 * least)
-            {
+            if is_promising(source, &best, log_l - point_log_l, least) {
                 let fitted = self.fit_gaussian(model, &best, wide_freedom, [least, widest], source.shape);
                 self.set_shape(model, Shape::Point);
                 let as_point = self.likelihood.fit(channels, &point, freedom);
@@ -80,7 +104,8 @@ impl Patch {
         if gain < EXTENSION_GAIN + psf_gain {
             return Verdict::Single(point, gain);
         }
-        match self.best_pair(model, &wide) {
+        let may_be_pair = wide.shape.width() < WIDEST_PAIR * channels.resolution(&point);
+        match may_be_pair.then(|| self.best_pair(model, &wide, wide_log_l)).flatten() {
             Some((pair, log_l))
                 if 2.0 * (log_l - wide_log_l) > PAIR_GAIN && pair.iter().all(|one| one.ts > least_ts) =>
             {
@@ -88,6 +113,40 @@ impl Patch {
             }
             _ => Verdict::Single(wide, gain),
         }
+    }
+
+    /// One Gaussian in place of several points of the model, if it does about as well.
+    pub fn joined(&mut self, sky: &Sky, model: &Model, pieces: &[&Source]) -> Option<Source> {
+        let (channels, first) = (&model.channels, pieces[0]);
+        let (tangent, photons) =
+            (Tangent::at(first.parameters.position), pieces.iter().map(|one| one.photons).sum::<f64>());
+        let mean = |axis: usize| {
+            pieces.iter().map(|one| one.photons * tangent.project(one.parameters.position)[axis]).sum::<f64>()
+                / photons
+        };
+        let point = Parameters::point(
+            tangent.moved(mean(0), mean(1)),
+            first.parameters.spectrum.times(photons / first.photons),
+        );
+        let furthest =
+            pieces.iter().map(|one| chord(one.parameters.position, point.position)).fold(0.0, f64::max);
+        self.gather(sky, model, &point, None, 3.0 * furthest);
+        let mut apart = 0.0;
+        for piece in pieces {
+            model.add_density(&self.likelihood.points, &piece.footprint, -1.0, &mut self.others);
+            self.set_rival(model, None);
+            apart += self.likelihood.profile(channels, &piece.parameters).log_l(1.0);
+        }
+        let freedom = freedom_of(&point, None);
+        let as_point = self.likelihood.fit(channels, &point, freedom);
+        let least = LEAST_WIDTH * channels.resolution(&point);
+        let (start, _) = self.best_width(model, &point, WIDTHS[0], least)?;
+        let wide =
+            self.fit_gaussian(model, &start, freedom, [least, least.max(2.0 * furthest)], Shape::Point);
+        let (gain, loss) = (wide.ts() - as_point.ts(), 2.0 * (apart - wide.log_l));
+        let allowed = if pieces.len() > 2 { 2.0 * apart * (1.0 - FILAMENT_FRACTION) } else { PAIR_GAIN };
+        (gain > EXTENSION_GAIN && loss < allowed)
+            .then(|| Source { ts_extension: Some(gain), ..self.source(model, &wide, None) })
     }
 
     /// Climb through the widths with only the norm free.
@@ -157,8 +216,8 @@ impl Patch {
         fitted
     }
 
-    /// Two points in place of an extended source, and their joint log-likelihood.
-    fn best_pair(&mut self, model: &Model, wide: &Parameters) -> Option<([Source; 2], f64)> {
+    /// Two points in place of an extended source, and their joint log-likelihood, unless that is plainly the less.
+    fn best_pair(&mut self, model: &Model, wide: &Parameters, wide_log_l: f64) -> Option<([Source; 2], f64)> {
         self.set_shape(model, Shape::Point);
         let (tangent, width) = (Tangent::at(wide.position), wide.shape.width());
         let across = |turn: u8| {
@@ -171,7 +230,10 @@ impl Patch {
             })
         };
         let trials = [0, 1, 2].map(|turn| self.alternate(model, across(turn), 1));
-        let (start, _) = trials.into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
+        let (start, first_log_l) = trials.into_iter().max_by(|a, b| a.1.total_cmp(&b.1))?;
+        if wide_log_l - first_log_l > PAIR_SHORTFALL.1.max(PAIR_SHORTFALL.0 * wide_log_l) {
+            return None;
+        }
         let (pair, log_l) = self.alternate(model, start.map(|one| one.parameters), 4);
         let sources = [0, 1].map(|k| {
             self.set_rival(model, Some(&whole(model, &pair[1 - k].parameters)));
@@ -195,6 +257,12 @@ impl Patch {
         let first_alone = self.likelihood.profile(&model.channels, &fitted[0].parameters).log_l(1.0);
         (fitted, first_alone + fitted[1].log_l)
     }
+}
+
+/// Whether a width that gains so much with only the norm free is worth a whole fit. A bright point's own widening
+/// takes up some of the gain.
+fn is_promising(source: &Parameters, wide: &Parameters, gain: f64, least: f64) -> bool {
+    gain > EXTENSION_GAIN / 8.0 || (source.widening > 0.0 && wide.shape.width() > 2.0 * least)
 }
 
 /// The TS that a point would lose if the PSF's width were wrong by [`PSF_SIGMAS`] of its errors. An extension, and

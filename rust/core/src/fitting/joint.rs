@@ -67,6 +67,7 @@ fn rows_of(
 ) -> Option<Rows> {
     let (model, channels) = (crowd.model, &crowd.model.channels);
     let (source, freedom) = (&model.sources[number].parameters, model.sources[number].freedom());
+    patch.is_trimmed = model.drowns(source, model.sources[number].photons);
     patch.gather(sky, model, source, Some(&model.sources[number].footprint), 0.0);
     let here = patch.likelihood.posterior(channels, source, &freedom, &patch.likelihood.vector(source));
     let (values, [low, high]) =

@@ -53,6 +53,8 @@ pub struct Measurement {
     /// The TS if the background is as wrong as a clump of gas can make it, and if it is not wrong at all.
     pub ts_cautious: f64,
     pub ts_plain: f64,
+    /// The probability that it is a clump of gas.
+    pub p_gas: f64,
     /// All energies together, then each band.
     pub bands: Vec<Band>,
 }
@@ -265,6 +267,7 @@ impl<'a> Measuring<'a> {
             let error = profile.error(&best);
             ((2.0 * best.log_l - patch.cost_of_levels(model, 0..channels.bins)).max(0.0), error)
         };
+        let p_gas = patch.gas_probability(model, &parameters);
         patch.weigh(model, &parameters, true, CLUMP_FACTOR);
         let (ts_cautious, cautious_error) = error_of(patch);
         patch.likelihood.reset_weights(channels);
@@ -297,6 +300,7 @@ impl<'a> Measuring<'a> {
         Measurement {
             ts_cautious: ts_cautious.min(source.ts),
             ts_plain,
+            p_gas,
             source,
             replaces,
             covariance,

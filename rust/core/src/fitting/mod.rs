@@ -4,6 +4,7 @@ mod covariance;
 mod ellipse;
 mod extension;
 mod form;
+mod gas;
 mod joint;
 mod levels;
 mod measure;

@@ -1,25 +1,29 @@
 //! The photons around one source, with the rest of the model as its background.
 
-use crate::background::{clumpiness, latitude};
-use crate::index::{Near, Sky};
+use crate::background::{BAND_BINS, latitude, psf_sigma};
+use crate::index::{Ball, Near, Sky};
 use crate::likelihood::{Fitted, Likelihood};
 use crate::model::Model;
 use crate::psf::batch::Batch;
 use crate::simd::{Block, WIDTH, vectorised};
 use crate::source::spectrum::{INDEX, NORM};
-use crate::source::{Footprint, Known, Parameters, Shape, Source};
-use crate::tuning::{
-    BACKGROUND_ERROR, BRIGHT_TS, GALACTIC_LATITUDE, NEIGHBOUR_ERROR_PER_PSF_ERROR, USUAL_BETA,
-};
+use crate::source::{Footprint, Known, Parameters, Shape, Source, Surroundings};
+use crate::tuning::{BRIGHT_TS, GALACTIC_LATITUDE, NEIGHBOUR_ERROR_PER_PSF_ERROR, USUAL_BETA};
 
 /// A bright source's counts in a channel follow the photons once there are about this many.
 const CHANNEL_PRIOR: f64 = 100.0;
 /// The part of a source's photons that lies within its noise-equivalent area, for the LAT's PSFs.
-const UNDER_SOURCE: f64 = 0.7;
+pub(super) const UNDER_SOURCE: f64 = 0.7;
+
+/// A trimmed fit takes the photons within this fraction of their radius, plus an angle. That is a third of the wide
+/// ones, and where the background dominates it has 99% of their information.
+const TRIMMED: (f32, f32) = (0.55, 0.15_f32.to_radians());
 
 #[derive(Default)]
 pub struct Patch {
     pub likelihood: Likelihood,
+    /// Whether to gather only the middle of each PSF. What is reported is measured on all of it.
+    pub is_trimmed: bool,
     near: Near,
     pub(super) background: Vec<Block>,
     /// The density of every other source.
@@ -51,7 +55,11 @@ impl Patch {
         held: Option<&Footprint>,
         pad: f64,
     ) {
-        model.gather(sky, source.ball(pad), &mut self.near, &mut self.likelihood.points);
+        let mut ball = source.ball(pad);
+        if self.is_trimmed {
+            ball = Ball { scale: TRIMMED.0, pad: ball.pad + TRIMMED.1, ..ball };
+        }
+        model.gather(sky, ball, &mut self.near, &mut self.likelihood.points);
         let (points, rows) = (&self.likelihood.points, || self.near.rows().iter().map(|&row| row as usize));
         points.arrange(rows().map(|row| model.photons.background[row]), 1.0, &mut self.background);
         points.arrange(rows().map(|row| model.photons.sources[row]), 0.0, &mut self.others);
@@ -114,12 +122,15 @@ impl Patch {
         } else {
             vec![0.0; channels.bins]
         };
-        let errors = [
-            caution * BACKGROUND_ERROR * clumpiness(source.position),
-            NEIGHBOUR_ERROR_PER_PSF_ERROR * channels.psf_error,
-        ];
+        let of_background = model.background.errors_at(source.position);
         let (mut diffuse, mut others, mut all) = (0.0, 0.0, 1e-9);
-        for ((weight, [count, from_others]), own) in weights.iter_mut().zip(under).zip(own).rev() {
+        for (bin, ((weight, [count, from_others]), own)) in
+            weights.iter_mut().zip(under).zip(own).enumerate().rev()
+        {
+            let errors = [
+                caution * of_background.under(psf_sigma(channels, bin), source.shape),
+                NEIGHBOUR_ERROR_PER_PSF_ERROR * channels.psf_error,
+            ];
             // The photons under the PSF include the source's own; the densities say how many are not.
             let (rest, fraction) =
                 ((count - UNDER_SOURCE * own).max(0.3 * from_others), from_others / count.max(1e-9));
@@ -163,13 +174,24 @@ impl Patch {
             footprint: Footprint { parameters, counts, wings: wings.clamp(Footprint::CORE, 6.0) },
             ts,
             photons,
+            surroundings: Some(self.surroundings(model, &parameters, &attribution)),
             information: attribution.information,
             r95: fitted.rough_r95().min(3.0 * model.channels.resolution(&parameters)),
             ts_extension: None,
             known,
             is_converged: fitted.maximum.is_converged,
-            has_moved: false,
         }
+    }
+
+    fn surroundings(&self, model: &Model, source: &Parameters, attribution: &Attribution) -> Surroundings {
+        let (own, weights) = (attribution.by_channel.chunks(model.channels.kinds), &self.likelihood.weights);
+        let (mut pulls, mut information) = (vec![0.0; model.background.bands()], 1e-9);
+        for (bin, ((own, &squares), weight)) in own.zip(&attribution.information).zip(weights).enumerate() {
+            pulls[bin / BAND_BINS] += weight * (own.iter().sum::<f64>() - f64::from(squares));
+            information += weight * f64::from(squares);
+        }
+        let bands = model.background.by_band(source.position).zip(pulls);
+        Surroundings(bands.map(|(density, pull)| [density, (pull / information.sqrt()) as f32]).collect())
     }
 
     /// A power law overshoots at the low energies that its fit gave little weight, and would take those photons from

@@ -7,7 +7,7 @@ use std::sync::Arc;
 
 use rayon::prelude::*;
 
-use crate::background::{Background, Detail, locate};
+use crate::background::{Background, Counts, Detail, locate};
 use crate::channels::{Channels, classify};
 use crate::coverage::Region;
 use crate::error::{Result, require};
@@ -15,7 +15,7 @@ use crate::image::Image;
 use crate::index::{Ball, Sky, Tree};
 use crate::likelihood::Aperture;
 use crate::neighbours::Neighbours;
-use crate::source::{Known, Parameters, Shape, Source};
+use crate::source::{Known, Parameters, Shape, Source, Spectrum};
 use crate::task::Task;
 
 pub mod cells;
@@ -156,8 +156,8 @@ impl Model {
         require(sky.len() == self.photons.channel.len(), "the model was fitted to other photons")
     }
 
-    /// Estimate the background, given the sources, and give each photon its new density.
-    pub fn estimate_background(&mut self, sky: &Sky, detail: Detail, task: &Task) -> Result<()> {
+    /// The photons, each weighted by its probability of being the background's.
+    fn background_counts(&self, sky: &Sky) -> Counts {
         let state = &self.photons;
         let point = |row: usize| {
             let probability = 1.0 - state.sources[row] / (state.density(row) + 1e-30);
@@ -166,9 +166,21 @@ impl Model {
         // Always two halves, so that the sums do not depend on the number of threads.
         let count = |rows: std::ops::Range<usize>| self.background.count(rows.map(point));
         let (first, second) = rayon::join(|| count(0..sky.len() / 2), || count(sky.len() / 2..sky.len()));
-        self.background.estimate(&self.channels, &first.merged(&second), detail, task)?;
+        first.merged(&second)
+    }
+
+    /// Estimate the background, given the sources, and give each photon its new density.
+    pub fn estimate_background(&mut self, sky: &Sky, detail: Detail, task: &Task) -> Result<()> {
+        let counts = self.background_counts(sky);
+        self.background.estimate(&self.channels, &counts, detail, task)?;
         self.look_up_background();
         Ok(())
+    }
+
+    /// Measure the background's errors, given the sources.
+    pub fn measure_background_errors(&mut self, sky: &Sky, task: &Task) -> Result<()> {
+        let counts = self.background_counts(sky);
+        self.background.measure_errors(&self.channels, &counts, task)
     }
 
     /// Give the photons the background's density.
@@ -199,6 +211,18 @@ impl Model {
         parts.iter().fold(zeros, |sums, part| {
             sums.iter().zip(part).map(|(a, b)| [a[0] + b[0], a[1] + b[1]]).collect()
         })
+    }
+
+    /// Whether the background so outnumbers a source that the outer part of its PSF tells next to nothing.
+    pub fn drowns(&self, source: &Parameters, photons: f64) -> bool {
+        /// Of the photons within the PSF's typical radius.
+        const CONTRAST: f64 = 0.3;
+        /// With fewer, there is no time to save.
+        const LEAST_PHOTONS: f64 = 50.0;
+        let density: f64 = self.background.by_band(source.position).map(f64::from).sum();
+        let radius = self.channels.sharp_radius(self.channels.power_law(Spectrum::TRIAL.index).into_iter())
+            + source.shape.reach();
+        photons.max(LEAST_PHOTONS) < CONTRAST * density * std::f64::consts::PI * radius * radius
     }
 
     pub fn image(&self, shape: Shape) -> Option<&Arc<Image>> {

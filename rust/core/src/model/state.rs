@@ -72,13 +72,13 @@ impl Model {
             ts_extension: (!ts_extension.is_nan()).then_some(ts_extension),
             known: given.map(|given| given.1),
             is_converged: converged > 0.0,
-            has_moved: false,
+            surroundings: None,
         }
     }
 
     /// Take the background of a model that was fitted to the same photons.
     pub fn restore_background(&mut self, state: &[f32]) -> Result<()> {
-        self.background.set_state(self.channels.bins, state)?;
+        self.background.set_state(state)?;
         self.look_up_background();
         Ok(())
     }

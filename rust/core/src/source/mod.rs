@@ -129,8 +129,26 @@ pub struct Source {
     pub known: Option<Known>,
     /// False if its own fit, or the joint one, was still moving it at the end.
     pub is_converged: bool,
-    /// Whether its latest fit changed it enough to matter. Only then is an extension fitted again.
-    pub has_moved: bool,
+    /// None if it is due for another fit.
+    pub surroundings: Option<Surroundings>,
+}
+
+/// For each band of the background: its density when a source was fitted, and the standard deviations by which the
+/// source falls if that rises by a factor of e.
+#[derive(Clone, Debug)]
+pub struct Surroundings(pub Vec<[f32; 2]>);
+
+impl Surroundings {
+    /// The standard deviations by which the source would move under these densities.
+    pub fn drift(&self, densities: impl Iterator<Item = f32>) -> f64 {
+        self.0
+            .iter()
+            .zip(densities)
+            .map(|([then, pull], now)| pull * (now / then - 1.0))
+            .sum::<f32>()
+            .abs()
+            .into()
+    }
 }
 
 impl Source {
@@ -146,7 +164,7 @@ impl Source {
             ts_extension: None,
             known,
             is_converged: true,
-            has_moved: false,
+            surroundings: None,
         }
     }
 
