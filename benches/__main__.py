@@ -12,7 +12,7 @@ import click
 from fermifast import __version__, _core
 from fermifast.runtime import thread_count
 
-from . import commands, kernels, peer
+from . import archive, commands, kernels, peer
 from .bench import SIZES, Bench
 
 PARTS = {
@@ -25,8 +25,13 @@ PARTS = {
     "start": commands.start_up,
     "large": commands.large,
     "gammapy": peer.ts_map,
+    "archive": archive.archive,
+    "fields": archive.fields,
+    "archive-time": archive.in_time,
+    "null": archive.false_rows,
+    "mission": archive.mission,
 }
-ON_REQUEST = ("large", "gammapy")
+ON_REQUEST = ("large", "gammapy", "archive", "fields", "archive-time", "null", "mission")
 _DATA = Path(os.environ.get("FERMIFAST_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
 
@@ -42,10 +47,11 @@ def processor() -> str:
 @click.option("--folder", type=Path, help="Keep the simulated skies here, and use those that are.")
 @click.option("--data", type=Path, default=_DATA, help="The real data of the tests.")
 @click.option("--tries", type=click.IntRange(1), default=3, help="The best of so many counts. Default: 3.")
+@click.option("--seed", type=int, default=1, help="Of the simulated skies. Default: 1.")
 @click.option("--baseline", "baseline_script", type=Path, help="A script that prints its own ns per pair.")
 @click.option("--gammapy-python", help="The Python that has gammapy. Default: this one.")
 def main(parts: tuple[str, ...], size: str, folder: Path | None, **options: Any) -> None:
-    """Print the table of docs/performance.md. Without PARTS, all run but the last two.
+    """Print the table of docs/performance.md. Without PARTS, those of the first group run.
 
     \b
     scan     every statistic at every pixel, against scipy and numpy, on 1 and 2 threads
@@ -55,8 +61,18 @@ def main(parts: tuple[str, ...], size: str, folder: Path | None, **options: Any)
     time     `flares` and `lightcurve`
     repeats  `inject` and `bootstrap`
     start    `--help`, `demo`, and `detect` on small real fields
+
+    \b
     large    90 million photons above 100 MeV in 208 files (needs 15 GB of disk)
     gammapy  gammapy's TS map of the Galactic centre (needs gammapy and the real data)
+
+    \b
+    These need the real data, from which they simulate fourteen years:
+    archive       `detect` on the whole sky above 1 GeV, blind and with known sources
+    fields        `detect`, and the commands that take a saved model, in two fields from 100 MeV
+    archive-time  `lightcurve` and `flares` on the whole sky, with a saved model
+    null          `null` against the false rows of a sky with no sources
+    mission       `detect` on the whole sky from 100 MeV (needs 25 GB of disk)
     """
     chosen = list(PARTS) if "all" in parts else parts or [part for part in PARTS if part not in ON_REQUEST]
     click.echo(

@@ -46,6 +46,7 @@ class Bench:
     scratch: Path
     data: Path
     tries: int
+    seed: int
     baseline_script: Path | None
     gammapy_python: str | None
     _costs: dict[tuple[object, ...], Cost] = field(default_factory=dict)
@@ -62,7 +63,8 @@ class Bench:
         return self.command(*arguments, "-o", self.scratch / output, "--overwrite", tries=tries)
 
     def path(self, name: str) -> Path:
-        return self.folder / f"{self.size.prefix}{name}"
+        seed = "" if self.seed == 1 else f"seed{self.seed}-"
+        return self.folder / f"{self.size.prefix}{seed}{name}"
 
     def _made(self, name: str, *arguments: object) -> Path:
         if not (path := self.path(name)).exists():
@@ -76,7 +78,7 @@ class Bench:
         if not catalog.exists():
             click.echo(f"no {catalog}: a new sky gets the built-in sources in place of 3FGL's", err=True)
         sources = ["--sources", catalog] if catalog.exists() else []
-        return self._made(name, "simulate", "--photons", photons, "--seed", 1, *sources, *options)
+        return self._made(name, "simulate", "--photons", photons, "--seed", self.seed, *sources, *options)
 
     @cached_property
     def sky(self) -> Path:

@@ -13,7 +13,7 @@ from .bench import Bench, Row
 from .timing import Cost
 
 
-def _flat(bench: Bench, sky: Path) -> Cost:
+def flat(bench: Bench, sky: Path) -> Cost:
     caldb = ["--caldb", bench.data / "caldb"]
     return bench.write(f"{sky.name}-flat.fits", "detect", sky / "photons.fits", *caldb, "--method", "flat")
 
@@ -21,7 +21,7 @@ def _flat(bench: Bench, sky: Path) -> Cost:
 def _row(bench: Bench, sky: Path, model: Path, measure: str, command: str, *arguments: object) -> Row:
     files = ["--exposure", sky / "exposure.fits", "--caldb", bench.data / "caldb", "--model", model]
     cost = bench.write(f"{sky.name}-{command}.fits", command, sky / "photons.fits", *files, *arguments)
-    ratio = cost.wall / _flat(bench, sky).wall
+    ratio = cost.wall / flat(bench, sky).wall
     return Row(f"{sky.name}, saved model: {measure}", str(cost), f"{ratio:.2f}× flat's time")
 
 
