@@ -13,9 +13,10 @@ from fermifast.sky.frames import separation
 def test_a_null_sky_has_the_glow_without_the_sources(sky, index):
     photons = index._dataset
     fit = deep.fit_sky(photons)
-    (drawn,) = draw_sky(np.random.default_rng(0), fit, observe(photons))
+    skies = [run for seed in range(4) for run in draw_sky(np.random.default_rng(seed), fit, observe(photons))]
+    drawn = {name: np.concatenate([run[name] for run in skies]) for name in skies[0]}
     glow = sky.photons[sky.photons["MC_SRC_ID"] < 0]
-    assert len(drawn["ra"]) == pytest.approx(len(glow), rel=0.08)
+    assert len(drawn["ra"]) / 4 == pytest.approx(len(glow), rel=0.08)
     distance = separation(drawn["ra"], drawn["dec"], 150, 30)
     assert distance.max() < 10.001
     assert np.mean(distance < 2) == pytest.approx(0.04, abs=0.015)
