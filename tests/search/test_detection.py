@@ -70,7 +70,8 @@ def test_the_ellipse_points_east_of_north(angle):
     string = photons[:40].copy()
     offsets = np.repeat([-0.07, 0.07], 20) * u.deg
     along = centre.directional_offset_by(angle * u.deg, offsets)
-    string["RA"], string["DEC"], string["ENERGY"] = along.ra.deg * u.deg, along.dec.deg * u.deg, 5000 * u.MeV
+    string["RA"], string["DEC"] = along.ra.deg * u.deg, along.dec.deg * u.deg
+    string["ENERGY"] = np.tile(np.geomspace(3500, 8000, 20), 2) * u.MeV
     both_parts = vstack([Table(photons[40:], meta={}), Table(string, meta={})], metadata_conflicts="silent")
     both_parts.meta = photons.meta
     (found,) = fermifast.detect(both_parts, quiet=True)
