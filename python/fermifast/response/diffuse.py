@@ -32,7 +32,7 @@ _EXPOSURE_STEP_DEG = 1.5
 _MOST_MARGIN_DEG = 30.0
 # A PSF with fewer of its photons beyond the model's own step blurs it too little for its width to matter.
 _LEAST_BLURRED = 0.3
-# Degrees. A band with half its photons inside this radius shows detail within the cells of a background's grid.
+# A band with half its photons inside this radius shows detail within the cells of a background's grid.
 _SHARP_RADIUS_DEG = 0.8
 # Bands that are blurred at once. Each takes about 200 MB on the whole sky.
 _MOST_THREADS = 3

@@ -148,3 +148,31 @@ fn measured(grid: &Grid, scale: f64, counts: &[f32], density: Vec<f32>, mut vari
     }
     variances.into_iter().map(|variance| variance.sqrt().min(1.0)).collect()
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::coverage::Region;
+
+    /// Waves of 1.5° with an rms of 10% cross the northern sky, and bright spots lie all over it.
+    #[test]
+    fn structure_is_found_where_it_is_and_sources_are_not_taken_for_it() {
+        let (grid, mut rng) = (Grid::over(&Region::all_sky()).unwrap(), fastrand::Rng::with_seed(1));
+        let count = |(cell, area): (usize, &f32)| {
+            let phase = std::f64::consts::TAU / 1.5 * grid.latitude[cell / grid.columns];
+            let wave = if phase > 0.0 { 0.1 * 2_f64.sqrt() * phase.sin() } else { 0.0 };
+            let mean = 2e7 * f64::from(*area) * (1.0 + wave + if rng.u16(..1000) == 0 { 0.5 } else { 0.0 });
+            (mean + mean.sqrt() * ((0..12).map(|_| rng.f64()).sum::<f64>() - 6.0)) as f32
+        };
+        let counts: Vec<f32> = grid.area.iter().enumerate().map(count).collect();
+        let flat = |value: f32| vec![value; counts.len()];
+        let structure = measured(&grid, SCALES[0], &counts, flat(2e7), flat(0.04 * 0.04));
+        let at = |latitude: f64| {
+            let row = &structure[grid.latitude.partition_point(|&b| b < latitude) * grid.columns..];
+            row[..grid.columns].iter().sum::<f32>() / grid.columns as f32
+        };
+        // The kernel leaves 0.82 of the waves.
+        assert!((0.06..0.095).contains(&at(25.0)), "{}", at(25.0));
+        assert!(at(-25.0) < 0.015, "{}", at(-25.0));
+    }
+}
