@@ -24,9 +24,9 @@ pub struct Gas {
 }
 
 /// The estimate has the wider scales already. Gas is filaments and cores, and so more skewed than a model's errors.
-/// Set on those skies, with no sources.
+/// Its deficits also understate it more. Set on an eighth of such a sky, with no sources.
 pub const DRAWN_STRUCTURE: [Gas; 2] =
-    [Gas { rms: [1.3, 1.0, 0.0, 0.0], skew: 0.4 }, Gas { rms: [1.3, 1.3, 1.0, 0.0], skew: 0.1 }];
+    [Gas { rms: [2.8, 2.15, 0.0, 0.0], skew: 0.95 }, Gas { rms: [1.6, 1.6, 1.25, 0.0], skew: 0.15 }];
 /// How many times that error the background is off at a clump of gas. Set on simulated gas.
 pub const CLUMP_FACTOR: f64 = 5.0;
 /// The error of a neighbour's density over that of the PSF's width: a King profile's peak and wings each change
