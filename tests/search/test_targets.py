@@ -51,6 +51,12 @@ def test_names_come_from_the_fetched_catalogue(index, fetched):
         fermifast.probe(index, target="Mrk 99", quiet=True)
 
 
+def test_a_run_says_which_source_a_name_stands_for(index, fetched, capsys):
+    fermifast.probe(index, target=["Mrk9", "J1010.0+3130i"], method="flat")
+    said = [line for line in capsys.readouterr().err.splitlines() if line.startswith("target:")]
+    assert said == ["target:   'Mrk9' is 'J1000.0+3000'"]
+
+
 @pytest.mark.parametrize(
     ("command", "options", "column"), [("weights", {}, "weight"), ("lightcurve", {"bin": "25w"}, "rate")]
 )

@@ -13,7 +13,7 @@ from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.positions import name_column, read_positions
 from ..model.sky_model import SkyModel
-from ..runtime import notice
+from ..runtime import notice, status
 from ..sky.frames import Floats
 from ..sky.names import source_names
 from ..sky.region import Region
@@ -114,6 +114,8 @@ def _by_name(target: TargetInput, start: SkyModel | None) -> Targets:
             known = SkyModel.read("4fgl") if known is None else known
             for row in known.find(text):
                 found[known[row].name, known[row].ra, known[row].dec] = -1 if start is None else row
+                if known[row].name != text:
+                    status(f"target:   {text!r} is {known[row].name!r}")
         except InputError as error:
             hint = ", or give --known" if known is None else ""
             raise InputError(f"--target {text}: {error}{hint}") from None
