@@ -31,6 +31,13 @@ def needs_of(text):
     return {need for step in STEP.finditer(text) for need in re.findall(r"\w+", step["needs"] or "")}
 
 
+def lay_out_catalogue(data, cache):
+    """What `fetch --catalog` leaves in the cache."""
+    (cache / "catalogs").mkdir(parents=True)
+    (cache / "catalogs/gll_psc_v35.fit").symlink_to(data / "catalogs/4fgl-dr4.fit.gz")
+    (cache / "catalogs/Templates").symlink_to(data / "catalogs/4fgl-dr4-templates")
+
+
 @pytest.mark.parametrize(
     "page",
     [
@@ -42,12 +49,14 @@ def needs_of(text):
 def test_examples_run(page, cli, tmp_path, monkeypatch, request):
     text, variables = PAGES[page], {"fermifast": fermifast}
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("FERMIFAST_CACHE", str(tmp_path / "cache"))
     for step in STEP.finditer(text):
         for need in sorted(needs_of(step[0])):
             if need != "data":
                 pytest.importorskip(need)
             elif not Path("data").exists():
                 Path("data").symlink_to(request.getfixturevalue("data"))
+                lay_out_catalogue(tmp_path / "data", tmp_path / "cache")
         if step["language"] == "python":
             # Blank lines in front give a traceback the page's own line numbers.
             code = "\n" * text.count("\n", 0, step.start("code")) + step["code"]
@@ -95,6 +104,19 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert not [page for page in PAGES if page.startswith("docs/") and f"]({page})" not in PAGES["README.md"]]
+
+
+def test_the_manual_stays_short():
+    words = [len(text.split()) for page, text in PAGES.items() if page.startswith("docs/")]
+    assert len(words) <= 19
+    assert sum(words) <= 18_000
+
+
+def test_the_code_names_pages_that_exist():
+    files = [*ROOT.glob("python/**/*.py"), *ROOT.glob("benches/*.py"), *ROOT.glob("rust/*/src/**/*.rs")]
+    named = {page for path in files for page in re.findall(r"docs/[\w-]+\.md", path.read_text("utf-8"))}
+    assert named
+    assert named <= set(PAGES)
 
 
 def test_the_reference_lists_every_command_and_public_name():

@@ -1,4 +1,4 @@
-"""The FITS file of a selection function. docs/selection.md describes it."""
+"""The FITS file of a selection function. docs/formats.md describes it."""
 
 import io
 import warnings

@@ -1,6 +1,6 @@
 """The container of a saved index: named arrays, memory-mapped, with checksums block by block.
 
-docs/index-format.md describes the bytes.
+docs/formats.md describes the bytes.
 """
 
 import json

@@ -1,4 +1,4 @@
-"""The file of a saved sky model. docs/models.md describes the format."""
+"""The file of a saved sky model. docs/formats.md describes the format."""
 
 import hashlib
 import json
