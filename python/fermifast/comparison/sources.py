@@ -24,6 +24,7 @@ from ..io.table_columns import (
 )
 from ..io.table_columns import setting as setting
 from ..io.tables import table_label
+from ..model.reading import catalogue_path
 from ..sky.frames import Floats
 from ..sky.region import Region, parse_region
 
@@ -73,9 +74,11 @@ class Sources:
 
 
 def load_sources(source: Any, what: str = "the catalogue") -> Sources:
-    """Read anything that `read_positions` takes. `what` names it if it is no file."""
+    """Read anything that `read_positions` takes, or ``4fgl``. `what` names it if it is no file."""
     if isinstance(source, Sources):
         return source
+    if isinstance(source, str) and source.lower() == "4fgl":
+        source = catalogue_path(source)
     table = read_positions(source, what=what, drop_missing=True)
     table.meta.pop("summary", None)
     path = table_label(source, "")

@@ -124,10 +124,10 @@ def detect(
     with running(threads, quiet):
         if match is not None:
             from ..comparison.matching import add_counterparts
-            from ..io.positions import read_positions
+            from ..comparison.sources import load_sources
 
             # A bad reference should fail before the search, not after it.
-            read_positions(match, drop_missing=True)
+            load_sources(match, "the reference")
         dataset = open_dataset(
             photons,
             options,

@@ -11,11 +11,11 @@ from astropy.table import Table
 
 from ..comparison.matching import Pairing
 from ..comparison.neighbours import GREATEST_RADIUS, LEAST_RADIUS, R99_OVER_R95
+from ..comparison.sources import load_sources
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
 from ..io.atomic import PathLike
 from ..io.inputs import IntervalsInput, PhotonInput, RegionInput, TableInput, WindowInput
-from ..io.positions import read_positions
 from ..runtime import notice, running
 from ..search import deep
 from ..search.near_targets import open_near
@@ -125,7 +125,7 @@ def flares(
     ):
         if match is not None:
             # A bad reference should fail before the search, not after it.
-            read_positions(match, drop_missing=True)
+            load_sources(match, "the reference")
         dataset = (open_dataset if settings.is_usual else open_near)(
             photons, options, region=region, no_edges=no_edges, needs_times=True, overwrite=overwrite
         )
