@@ -58,7 +58,7 @@ def _score(catalog: Path, sky: Path) -> str:
     groups = {"true": is_true, "clean": is_true[~is_clump & ~_has(rows, "extended")], "new": is_true[is_new]}
     counts = [f"{part.sum():,} {name} at {part.mean():.1%}" for name, part in groups.items() if len(part)]
     flagged = is_clump[is_true & (abs(rows["glat"]) > HIGH)]
-    return "; ".join(counts + [f"{flagged.mean():.1%} `clump` above {HIGH}°"] * bool(len(flagged)))
+    return "; ".join([*counts, f"{flagged.sum()} of {len(flagged):,} above {HIGH}° are `clump`"])
 
 
 def _deep(bench: Bench, sky: Path, kind: str, arguments: list[object]) -> Row:

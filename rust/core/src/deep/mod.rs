@@ -27,6 +27,8 @@ const SEED: f64 = 0.65;
 const DOMINANT_MARGIN: f64 = 8.0_f64.to_radians();
 /// The model has settled once so few of its sources still move by half a standard deviation, or come or go.
 const RESTLESS: f64 = 0.03;
+/// From this round on, it has also settled if their number keeps this fraction: peaks of gas only trade places.
+const CHURNING: (usize, f64) = (5, 0.75);
 /// A source is fitted again once the background has moved it by this fraction of a step that matters.
 const DRIFT: f64 = 0.6;
 const MAX_ROUNDS: usize = 12;
@@ -214,13 +216,16 @@ impl<'a> Search<'a> {
         self.measure_errors()?;
         self.round = 1;
         let mut changed = self.add_sources(None, SEED * self.admit, 0)?;
+        let mut before = f64::INFINITY;
         while self.round < MAX_ROUNDS {
             self.round += 1;
             let moved = self.refit(Some(Detail::Fine))?;
             changed = self.add_sources(Some(&[&changed[..], &moved].concat()), SEED * self.admit, 0)?;
-            if (moved.len() + changed.len()) as f64 <= RESTLESS * self.model.sources.len() as f64 {
+            let restless = (moved.len() + changed.len()) as f64 / self.model.sources.len().max(1) as f64;
+            if restless <= RESTLESS || (self.round >= CHURNING.0 && restless > CHURNING.1 * before) {
                 break;
             }
+            before = restless;
         }
         for _ in 0..self.plan.extra_rounds {
             self.round += 1;

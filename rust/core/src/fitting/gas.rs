@@ -10,6 +10,9 @@ use crate::model::Model;
 use crate::source::{Parameters, Shape, Spectrum};
 use crate::tuning::{GAS_ODDS, GAS_SPECTRUM, GAS_WIDTH};
 
+/// The odds were fitted above 1 GeV, where the PSF has up to this σ. Wider photons hardly count.
+const WIDEST_PSF: f64 = 0.5_f64.to_radians();
+
 impl Patch {
     /// For the gathered source, whose shape the patch is left with.
     pub(super) fn gas_probability(&mut self, model: &Model, source: &Parameters) -> f64 {
@@ -21,7 +24,7 @@ impl Patch {
         let (gas, mut log_l) = self.likelihood.rescaled(channels, &Parameters { spectrum, ..*source }, 0.0);
 
         // The weighted photons of that gas, of the background under it, and of the background's structure.
-        let (mut own, mut rest, mut structure) = (0.0, 1e-9, 1e-9);
+        let (mut own, mut rest, mut structure) = (0.0, 1e-30, 1e-30);
         let under = self.likelihood.sums_under_source(&self.others);
         let bins = self
             .likelihood
@@ -30,6 +33,7 @@ impl Patch {
             .zip(under)
             .zip(&self.likelihood.weights);
         for (bin, ((photons, [all, _]), weight)) in bins.enumerate() {
+            let weight = weight * (WIDEST_PSF / psf_sigma(channels, bin)).min(1.0).powi(6);
             let others = weight * (all - UNDER_SOURCE * photons).max(0.05 * all);
             let rms = errors.structure(psf_sigma(channels, bin).hypot(source.shape.width()));
             (own, rest, structure) = (own + weight * photons, rest + others, structure + rms * others);
