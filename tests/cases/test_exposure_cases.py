@@ -57,7 +57,8 @@ def off_pulse(crab, tmp_path_factory):
 def test_a_phase_cut_in_the_header_gives_the_whole_flux(crab, off_pulse, cli, tmp_path):
     (tmp_path / "crab.csv").write_text("ra,dec\n83.633,22.015\n")
     options = ["--positions", tmp_path / "crab.csv", "--spacecraft", crab / "ft2.fits.gz"]
-    assert cli("probe", off_pulse, *options, "-o", tmp_path / "out.fits")[0] == 0
+    # The case's flux was found without energy dispersion.
+    assert cli("probe", off_pulse, *options, "--no-dispersion", "-o", tmp_path / "out.fits")[0] == 0
     assert Table.read(tmp_path / "out.fits")["flux"][0] == pytest.approx(1.25e-6, rel=0.1)
 
 
