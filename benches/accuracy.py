@@ -69,7 +69,8 @@ def median_energy_flux(rows: Table) -> Iterator[Figure]:
 
 
 def within_two_errors(rows: Table) -> Iterator[Figure]:
-    yield "Energy fluxes within two errors", f"{(abs(pulls(rows, 'energy_flux')) < 2).mean():.1%}", "≥ 88%"
+    fraction = (abs(pulls(rows, "energy_flux")) < 2).mean()
+    yield "Energy fluxes within two errors", f"{fraction:.1%}", "≥ 88%; with the dust model, 85%"
 
 
 def spread(values: np.ndarray) -> str:
@@ -99,6 +100,7 @@ RUNS = {
     "mrk421-dust": Run("mrk421", "dust.fits", 100, pull_spreads),
     "mrk421-1gev": Run("mrk421", "dust.fits", 1000, photon_flux_bias, "flux", above_1gev=True),
     "cygnus-dust": Run("cygnus", "dust.fits", 1000, median_energy_flux),
+    "cygnus-errors": Run("cygnus", "dust.fits", 100, within_two_errors),
     "cygnus-true": Run("cygnus", "true.fits", 100, within_two_errors),
 }
 
