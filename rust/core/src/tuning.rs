@@ -27,8 +27,10 @@ pub struct Gas {
 /// Its deficits also understate it more. Set on an eighth of such a sky, with no sources.
 pub const DRAWN_STRUCTURE: [Gas; 2] =
     [Gas { rms: [2.8, 2.15, 0.0, 0.0], skew: 0.95 }, Gas { rms: [1.6, 1.6, 1.25, 0.0], skew: 0.15 }];
-/// How many times that error the background is off at a clump of gas. Set on simulated gas.
+/// How many times its error the background is off at a clump of gas. Set on simulated gas.
 pub const CLUMP_FACTOR: f64 = 5.0;
+/// Beside a diffuse model, a flux's error allows for this many: the whole structure, at all energies together.
+pub const MODELLED_FACTOR: f64 = ERROR_PER_WIDE_STRUCTURE / ERROR_PER_STRUCTURE[1];
 /// The error of a neighbour's density over that of the PSF's width: a King profile's peak and wings each change
 /// by between one and two times its width.
 pub const NEIGHBOUR_ERROR_PER_PSF_ERROR: f64 = 1.6;

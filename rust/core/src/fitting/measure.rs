@@ -17,7 +17,7 @@ use crate::source::spectrum::{INDEX, NORM, SPECTRAL};
 use crate::source::{Footprint, Freedom, Known, Parameters, Prior, Shape, Source, Spectrum, freedom_of};
 use crate::sphere::Vector;
 use crate::task::Task;
-use crate::tuning::{CLUMP_FACTOR, FITTED_TS, REPORTED_PRIOR_WIDTH};
+use crate::tuning::{CLUMP_FACTOR, FITTED_TS, MODELLED_FACTOR, REPORTED_PRIOR_WIDTH};
 
 /// A probed position stands for a source of the model within twice that source's error radius, or this angle.
 const SAME_SOURCE: f64 = 0.1_f64.to_radians();
@@ -269,17 +269,19 @@ impl<'a> Measuring<'a> {
         };
         let p_gas = patch.gas_probability(model, &parameters);
         patch.weigh(model, &parameters, true, CLUMP_FACTOR);
-        let (ts_cautious, cautious_error) = error_of(patch);
+        let (ts_cautious, mut cautious_error) = error_of(patch);
+        if model.background.is_modelled_at(parameters.position) {
+            patch.weigh(model, &parameters, true, MODELLED_FACTOR);
+            cautious_error = error_of(patch).1;
+        }
         patch.likelihood.reset_weights(channels);
         let (ts_plain, _) = error_of(patch);
-        if !model.background.is_modelled_at(parameters.position) {
-            // The photons' own estimate misses clumps, so the errors allow for one under the source. `max` also stands
-            // in for the NaN of a place without exposure.
-            let growth =
-                (cautious_error * marginal.growth(0..channels.bins) / bands[0].error).max(1.0).powi(2) - 1.0;
-            covariance =
-                std::array::from_fn(|i| std::array::from_fn(|j| covariance[i][j] + growth * errors[i][j]));
-        }
+        // The errors allow for more gas under the source than its weights do. `max` also stands in for the NaN of a
+        // place without exposure.
+        let growth =
+            (cautious_error * marginal.growth(0..channels.bins) / bands[0].error).max(1.0).powi(2) - 1.0;
+        covariance =
+            std::array::from_fn(|i| std::array::from_fn(|j| covariance[i][j] + growth * errors[i][j]));
 
         if !patch.levels.is_empty() {
             // With the background near zero its level seems well known, but the source is only as sure as its TS.
