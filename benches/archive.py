@@ -15,7 +15,7 @@ from .commands import MATCH_RADIUS_DEG
 from .saved_model import flat
 
 WEEKS = 730
-NULL_SKIES = 2
+NULL_SKIES = 1
 # Latitudes in degrees: of the plane's edge, and of the sky that has next to no gas.
 PLANE, HIGH = 10, 30
 

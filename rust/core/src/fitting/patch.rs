@@ -56,7 +56,8 @@ impl Patch {
         pad: f64,
     ) {
         let mut ball = source.ball(pad);
-        if self.is_trimmed {
+        // Only cells share their channel's PSF closely enough: crowds of single photons would miss its containment.
+        if self.is_trimmed && sky.counts.is_some() {
             ball = Ball { scale: TRIMMED.0, pad: ball.pad + TRIMMED.1, ..ball };
         }
         model.gather(sky, ball, &mut self.near, &mut self.likelihood.points);
