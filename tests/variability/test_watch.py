@@ -1,6 +1,7 @@
 """Flares against the fluxes of a catalogue or a saved model."""
 
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from multiprocessing import get_context
 
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from astropy.table import Table
 
 import fermifast
-from fermifast import InputError, SkyModel, Source, Spectrum, figures
+from fermifast import InputError, Shape, SkyModel, Source, Spectrum, figures
 from fermifast.simulation.survey import START_MET_S
 from fermifast.sky.frames import separation
 
@@ -19,6 +20,7 @@ USUAL = Table(
     names=("name", "ra", "dec", "flux"),
 )
 USUAL["index"] = 2.1
+FAINT = SkyModel([Source("faint", 157.0, 46.0, Spectrum.power_law(1e-14, 2))])
 RAISED, NEW = 8.0, (145.0, 35.0)
 
 
@@ -133,3 +135,41 @@ def test_the_first_days_of_the_mission_show_two_blazars_and_no_pulsar(cli, data,
     for pulsar in ((128.837, -45.178), (98.476, 17.770)):
         assert separation(table["ra"], table["dec"], *pulsar).min() > 3
     assert sum("sun" in str(flags) for flags in table["flags"]) == 1 and len(table) <= 5
+
+
+def test_flares_a_few_degrees_apart_each_have_their_own_row_and_photons():
+    places = [(150.0, 40.0), (156.0, 42.0), (145.0, 44.0), (151.0, 34.0), (157.5, 36.0)]
+    flares = Table(rows=places, names=("ra", "dec"))
+    flares["n_photons"], flares["index"] = 150, 2.2
+    sky = fermifast.simulate(sources=flares, weeks=1, seed=3, **FIELD | {"emin": 100})
+    rows = watch(sky, known=FAINT, max_p=1e-4)
+    apart = separation(*np.array(places).T[:, :, None], rows["ra"], rows["dec"])
+    assert len(rows) == 5 and (apart.min(axis=1) < 0.4).all()
+    assert not any("extended" in flags for flags in rows["flags"])
+    assert rows["n_excess"].mean() == pytest.approx(150, rel=0.15)
+
+
+def test_the_core_of_a_cloud_is_no_flare_but_a_flare_on_it_is():
+    def gas(name, flux, width):
+        spectrum = Spectrum.log_parabola(1.0, 2.4, 0.19, 2000.0)
+        spectrum = replace(spectrum, norm=flux / spectrum.flux(300, 1e6))
+        return Source(name, 150.0, 40.0, spectrum, Shape("gaussian", width))
+
+    cloud = [gas("envelope", 1e-7, 2.5), gas("core", 2e-8, 0.3)]
+    flare = Source("flare", 150.5, 41.5, Spectrum.power_law(5e-12, 1.8))
+    skies = [
+        fermifast.simulate(sources=SkyModel(sources), weeks=8, extended=True, seed=4, **FIELD)
+        for sources in (cloud, [*cloud, flare])
+    ]
+    probed = fermifast.probe(skies[0].photons, target="150,40", quiet=True)
+    quiet, flaring = (watch(sky, known=FAINT) for sky in skies)
+    assert probed["ts"][0] > 40 and len(quiet) == 0
+    assert len(flaring) == 1 and separation(flaring["ra"], flaring["dec"], 150.5, 41.5) < 0.2
+
+
+def test_a_flare_that_fills_its_field_has_the_flux_of_a_fit(data):
+    folder, catalogs = data / "photons/3c279", data / "catalogs"
+    given = {"spacecraft": folder / "SC00.fits", "known": catalogs / "4fgl-dr4.fit.gz", "quiet": True}
+    (row,) = fermifast.flares(folder / "PH00.fits", baseline="model", **given)
+    fitted = fermifast.fit(folder / "PH00.fits", target="3C 279", spectrum="pl", **given)
+    assert row["association"] == "3C 279" and row["flux"] == pytest.approx(fitted["flux"][0], rel=0.04)

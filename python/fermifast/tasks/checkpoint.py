@@ -15,7 +15,7 @@ from ..io.atomic import PathLike, atomic_output
 from ..io.scratch import PREFIX, clear_abandoned
 from ..io.tables import plain_meta
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 SETTINGS_FILE = "fermifast-run.json"
 INDEX_FILE = "workers.ffi"
 # All that a run keeps in the folder, and so all that it may delete.

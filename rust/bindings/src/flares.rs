@@ -29,6 +29,7 @@ use crate::livetime::History;
 use crate::model::Model;
 use crate::runner::{Progress, run, to_python};
 use crate::sources::{known_number, spectrum_of, spectrum_row};
+use fermifast_core::flares::clouds::beyond_clouds;
 
 /// Any object with these attributes. `times` has one array for each tree of the sky.
 #[derive(FromPyObject)]
@@ -59,15 +60,15 @@ pub struct Cuts<'py> {
 }
 
 /// A peak as (window, slice, x, y, z, ln_norm, ts, r95, scale), which survives a trip between machines.
-type PeakRow = [f64; 9];
+type PeakRow = [f64; 10];
 
 fn to_row(peak: Peak) -> PeakRow {
-    let ([x, y, z], norm) = (peak.source.position, peak.source.spectrum.ln_norm);
-    [peak.window as f64, peak.slice as f64, x, y, z, norm, peak.ts, peak.r95, peak.scale]
+    let ([x, y, z], Spectrum { ln_norm, index, .. }) = (peak.source.position, peak.source.spectrum);
+    [peak.window as f64, peak.slice as f64, x, y, z, ln_norm, index, peak.ts, peak.r95, peak.scale]
 }
 
-fn from_row(&[window, slice, x, y, z, ln_norm, ts, r95, scale]: &PeakRow) -> Peak {
-    let source = Parameters::point([x, y, z], Spectrum { ln_norm, ..TRIAL });
+fn from_row(&[window, slice, x, y, z, ln_norm, index, ts, r95, scale]: &PeakRow) -> Peak {
+    let source = Parameters::point([x, y, z], Spectrum { ln_norm, index, ..TRIAL });
     Peak { window: window as usize, slice: slice as usize, source, ts, r95, scale }
 }
 
@@ -177,8 +178,8 @@ impl Windows {
         threads: usize,
         progress: Progress<'py>,
     ) -> PyResult<Out<'py, f64>> {
-        let min_ts: Vec<f64> =
-            self.chances(&chance)?.iter().map(|chance| chance.threshold(expected)).collect();
+        let chances = self.chances(&chance)?;
+        let min_ts: Vec<f64> = chances.iter().map(|chance| chance.threshold(expected)).collect();
         let peaks = observed.run(threads, progress, |observed, task| {
             require(part.0 < part.1, "there is no such range of slices")?;
             let requests: Vec<Request> = (self.0.iter().zip(&min_ts))
@@ -189,7 +190,8 @@ impl Windows {
                 })
                 .collect();
             let peaks = scan(observed, &grid.0, &requests, task)?.peaks.into_iter().map(|(_, peak)| peak);
-            deblend(observed, &self.0, peaks.collect(), &min_ts, task)
+            let peaks = deblend(observed, &self.0, peaks.collect(), &min_ts, task)?;
+            beyond_clouds(observed, &self.0, peaks, &chances, &min_ts, task)
         })?;
         matrix(observed.model.py(), peaks.into_iter().map(to_row).collect())
     }

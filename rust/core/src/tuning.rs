@@ -49,6 +49,19 @@ pub const GAS_SPECTRUM: (f64, f64, f64) = (2000.0, 2.55, 0.06);
 /// The σ of a clump. Of 0.08°, 0.16° and this, it tells best.
 pub const GAS_WIDTH: f64 = 0.32_f64.to_radians();
 
+/// The same from 100 MeV to 30 GeV, where the pions' bump bends it more: a fit to the LAT team's diffuse model.
+pub const CLOUD_SPECTRUM: (f64, f64, f64) = (2000.0, 2.4, 0.19);
+/// The σ of the clouds that a watch tries against a flare.
+pub const CLOUD_WIDTHS: [f64; 3] = [0.12_f64.to_radians(), GAS_WIDTH, 0.7_f64.to_radians()];
+/// An excess that a faint cloud fits as well as a flare stays this far below the threshold of TS. This and the next
+/// three were set on twelve simulated weeks with Planck's dust for gas, and 150 added flares.
+pub const CLOUD_MARGIN: f64 = 15.0;
+/// The log-likelihood that a cloud costs for each steradian of its envelope whose light it equals.
+pub const CLOUD_COST_PER_AREA: f64 = 500.0;
+/// The envelope is the light above that so many degrees along in longitude, plus this fraction of it all.
+pub const ENVELOPE_GAPS: [f64; 4] = [-12.0, -6.0, 6.0, 12.0];
+pub const LEAST_ENVELOPE: f64 = 0.03;
+
 /// The terms of ln(odds) that a source is gas.
 pub struct GasOdds {
     /// Without and with a diffuse model.
@@ -143,6 +156,9 @@ pub const FLARE_EXTENSION_GAIN: f64 = 4.0;
 pub const VARIABLE_SIGMAS: f64 = 5.0;
 /// The fraction of a block's penalty that the fit of the source must gain as well.
 pub const BLOCK_CONFIRMATION: f64 = 0.7;
+/// A watch leaves so many σ of each excess to the background: half of what it lists. With none, the two would be
+/// fitted as if the flare were certain, and its TS would be a tenth too high; with all, as much too low.
+pub const SHARED_SIGMAS: f64 = 2.7;
 /// The photons of other times may outnumber the steady model by so many σ before it is corrected.
 pub const EXCESS_SIGMAS: f64 = 2.0;
 

@@ -9,7 +9,7 @@ use rayon::prelude::*;
 use crate::channels::Channels;
 use crate::coverage::Region;
 use crate::error::{Result, require};
-use crate::sphere::{Vector, dot};
+use crate::sphere::{Vector, dot, vector_to_lonlat};
 use crate::task::Task;
 
 mod blur;
@@ -81,6 +81,12 @@ fn clumpiness_at(latitude: f64) -> f64 {
 /// The Galactic latitude of a direction, in degrees.
 pub fn latitude(v: Vector) -> f64 {
     dot(grid::ICRS_TO_GALACTIC[2], v).clamp(-1.0, 1.0).asin().to_degrees()
+}
+
+/// The directions at the same latitude that lie about so many degrees further in longitude.
+pub fn beside<const N: usize>(v: Vector, gaps: [f64; N]) -> [Vector; N] {
+    let (longitude, latitude) = vector_to_lonlat(grid::ICRS_TO_GALACTIC.map(|axis| dot(axis, v)));
+    gaps.map(|gap| grid::from_galactic(longitude + gap / latitude.to_radians().cos().max(0.1), latitude))
 }
 
 #[derive(Clone)]

@@ -6,6 +6,7 @@
 use super::Patch;
 use super::patch::UNDER_SOURCE;
 use crate::background::psf_sigma;
+use crate::channels::Channels;
 use crate::model::Model;
 use crate::source::{Parameters, Shape, Spectrum};
 use crate::tuning::{GAS_ODDS, GAS_SPECTRUM, GAS_WIDTH};
@@ -13,14 +14,17 @@ use crate::tuning::{GAS_ODDS, GAS_SPECTRUM, GAS_WIDTH};
 /// The odds were fitted above 1 GeV, where the PSF has up to this σ. Wider photons hardly count.
 const WIDEST_PSF: f64 = 0.5_f64.to_radians();
 
+/// How much an energy bin counts, from 0 to 1.
+pub(super) fn sharpness(channels: &Channels, bin: usize) -> f64 {
+    (WIDEST_PSF / psf_sigma(channels, bin)).min(1.0).powi(6)
+}
+
 impl Patch {
     /// For the gathered source, whose shape the patch is left with.
     pub(super) fn gas_probability(&mut self, model: &Model, source: &Parameters) -> f64 {
         let (channels, errors) = (&model.channels, model.background.errors_at(source.position));
         let ts = 2.0 * self.likelihood.rescaled(channels, source, 1.0).1;
-        let (energy, index, beta) = GAS_SPECTRUM;
-        let spectrum =
-            Spectrum { ln_norm: 0.0, index, beta, exp_index: 0.0, pivot: (energy / channels.pivot).ln() };
+        let spectrum = Spectrum::log_parabola_at(GAS_SPECTRUM, channels.pivot);
         let (gas, mut log_l) = self.likelihood.rescaled(channels, &Parameters { spectrum, ..*source }, 0.0);
 
         // The weighted photons of that gas, of the background under it, and of the background's structure.
@@ -33,7 +37,7 @@ impl Patch {
             .zip(under)
             .zip(&self.likelihood.weights);
         for (bin, ((photons, [all, _]), weight)) in bins.enumerate() {
-            let weight = weight * (WIDEST_PSF / psf_sigma(channels, bin)).min(1.0).powi(6);
+            let weight = weight * sharpness(channels, bin);
             let others = weight * (all - UNDER_SOURCE * photons).max(0.05 * all);
             let rms = errors.structure(psf_sigma(channels, bin).hypot(source.shape.width()));
             (own, rest, structure) = (own + weight * photons, rest + others, structure + rms * others);

@@ -1,5 +1,6 @@
 //! Fitting the model's sources: one against the rest, its form and its shape, and those that overlap together.
 
+mod cloud;
 mod covariance;
 mod ellipse;
 mod extension;
@@ -11,6 +12,7 @@ mod measure;
 mod overlaps;
 mod patch;
 
+pub use cloud::cloud_spectrum;
 pub use extension::Verdict;
 pub use measure::{Band, Measurement, Probe};
 pub use patch::Patch;

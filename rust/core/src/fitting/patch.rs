@@ -172,7 +172,11 @@ impl Patch {
         let wings = (0.5 * photons / attribution.background.max(1.0).sqrt()).powf(0.3) as f32;
         Source {
             parameters,
-            footprint: Footprint { parameters, counts, wings: wings.clamp(Footprint::CORE, 6.0) },
+            footprint: Footprint {
+                parameters,
+                counts,
+                wings: wings.clamp(Footprint::CORE, Footprint::MOST_WINGS),
+            },
             ts,
             photons,
             surroundings: Some(self.surroundings(model, &parameters, &attribution)),

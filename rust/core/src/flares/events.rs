@@ -19,7 +19,7 @@ use crate::task::Task;
 use crate::tuning::{LULL, SAME_ERRORS, SAME_PLACE, WING_MARGIN};
 
 /// A peak's wings are allowed for out to so many times the radius of the widest photons.
-const WINGS: f64 = 2.0;
+pub(super) const WINGS: f64 = 2.0;
 
 /// The peaks of one flare.
 pub struct Event {
@@ -43,6 +43,7 @@ pub fn span_of(windows: &[Window], peak: &Peak) -> [f64; 2] {
 }
 
 /// The peaks that stay above their window's threshold once the higher ones of their slice are background.
+/// One that has neighbours there is fitted against them, with a free index.
 pub fn deblend(
     observation: &Observation,
     windows: &[Window],
@@ -55,24 +56,24 @@ pub fn deblend(
     let reach = WINGS * observation.model.channels.widest();
     let pools = Scratch::<Pool>::default();
     let thin_out = |peaks: &[Peak], pool: &mut Pool| {
-        let mut kept: Vec<(Peak, Parameters)> = vec![];
+        let mut kept: Vec<Peak> = vec![];
         for peak in peaks {
             task.check()?;
             let gap = |other: &Peak| chord(other.source.position, peak.source.position);
-            if kept.iter().any(|(other, _)| gap(other) < other.r95.hypot(peak.r95)) {
+            if kept.iter().any(|other| gap(other) < other.r95.hypot(peak.r95)) {
                 continue;
             }
-            let (mut peak, mut source) = (*peak, peak.source);
+            let mut peak = *peak;
             if peaks.iter().filter(|other| gap(other) < reach).count() > 1 {
                 let rivals: Vec<_> =
-                    kept.iter().filter(|(other, _)| gap(other) < reach).map(|pair| pair.1).collect();
-                (peak.ts, source) = against(observation, windows, &peak, &rivals, pool);
+                    kept.iter().filter(|other| gap(other) < reach).map(|other| other.source).collect();
+                (peak.ts, peak.source) = against(observation, windows, &peak, &rivals, pool);
             }
             if peak.ts > min_ts[peak.window] {
-                kept.push((peak, source));
+                kept.push(peak);
             }
         }
-        task.step().map(|()| kept.into_iter().map(|pair| pair.0).collect::<Vec<_>>())
+        task.step().map(|()| kept)
     };
     task.begin(slices.len());
     let kept: Vec<_> =

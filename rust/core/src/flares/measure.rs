@@ -2,13 +2,14 @@
 
 use rayon::prelude::*;
 
-use super::events::{Event, core_ball, is_same_place, span_of};
+use super::events::{Event, WINGS, core_ball, is_same_place, span_of};
 use super::exposure::{Fraction, Local};
 use super::interval::Series;
-use super::pool::{Photon, Pool};
+use super::pool::{Photon, Pool, Rival};
 use super::sample::Sample;
 use super::scan::Peak;
 use super::timeline::{Slices, meet};
+use super::width::widen;
 use super::{Baseline, Observation, Window};
 use crate::error::Result;
 use crate::index::Ball;
@@ -17,16 +18,13 @@ use crate::neighbours::Neighbours;
 use crate::optimise::Ellipse;
 use crate::scan::Scratch;
 use crate::source::spectrum::{INDEX, NORM};
-use crate::source::{Freedom, Parameters, Shape};
+use crate::source::{Footprint, Freedom, Parameters, Shape};
 use crate::sphere::{Vector, chord};
 use crate::task::Task;
-use crate::tuning::{FITTED_TS, FLARE_EXTENSION_GAIN, SAME_PLACE};
+use crate::tuning::{FITTED_TS, SAME_PLACE};
 
 /// The bins of a flare's own light curve, which is centred on it. Each lasts half as long as the flare.
 pub const CURVE_BINS: usize = 24;
-/// The narrowest extension that is tried: this fraction of the photons' sharp radius, and at least this angle.
-const LEAST_WIDTH: (f64, f64) = (0.35, 0.5_f64.to_radians());
-const MOST_WIDTH: f64 = 9.0_f64.to_radians();
 /// Against a model, a flare is taken to fill its slices unless a shorter interval gains this much log-likelihood.
 const INTERVAL_GAIN: f64 = 9.0;
 
@@ -72,13 +70,28 @@ pub fn measure(
 ) -> Result<Vec<Flare>> {
     let steady = observation.model.neighbours()?;
     let pools = Scratch::<Pool>::default();
-    task.begin(events.len());
-    let each = events.par_iter().with_max_len(1);
-    let flares: Vec<Option<Flare>> = each
-        .map(|event| {
-            task.step().map(|()| pools.with(|pool| describe(observation, windows, &steady, event, pool)))
-        })
-        .collect::<Result<_>>()?;
+    task.begin(2 * events.len());
+    let rivals: Vec<Rival> = events.iter().map(|event| as_rival(observation, windows, &event.best)).collect();
+    let reach = WINGS * observation.model.channels.widest();
+    let beside = |peak: &Peak, counts: &dyn Fn(usize) -> bool| -> Vec<&Rival> {
+        let is_near = |other: &Peak| {
+            let gap = chord(other.source.position, peak.source.position);
+            gap < reach && !is_same_place(gap, [other.r95, peak.r95])
+        };
+        (0..events.len()).filter(|&k| counts(k) && is_near(&events[k].best)).map(|k| &rivals[k]).collect()
+    };
+    let width = |Event { best, .. }: &Event| {
+        let (local, near) = (windows[best.window].around(best.source.position), beside(best, &|_| true));
+        task.step().map(|()| pools.with(|pool| widen(observation, &local, best, &near, pool)))
+    };
+    let widths: Vec<(f64, f64)> = events.par_iter().with_max_len(1).map(width).collect::<Result<_>>()?;
+    let described = |(event, &width): (&Event, &(f64, f64))| {
+        let near = beside(&event.best, &|k| widths[k].0 == 0.0);
+        task.step()
+            .map(|()| pools.with(|pool| describe(observation, windows, &steady, event, width, &near, pool)))
+    };
+    let flares: Vec<Option<Flare>> =
+        events.par_iter().zip(&widths).with_max_len(1).map(described).collect::<Result<_>>()?;
     let mut kept: Vec<Flare> = vec![];
     for flare in flares.into_iter().flatten() {
         let repeats = |other: &Flare| {
@@ -98,6 +111,12 @@ pub fn measure(
     Ok(kept)
 }
 
+fn as_rival(observation: &Observation, windows: &[Window], peak: &Peak) -> Rival {
+    let counts = observation.model.channels.counts(&peak.source);
+    let footprint = Footprint { parameters: peak.source, counts, wings: Footprint::MOST_WINGS };
+    Rival { footprint, span: span_of(windows, peak) }
+}
+
 fn whole(photon: &Photon) -> f32 {
     photon.density
 }
@@ -107,28 +126,29 @@ fn describe(
     windows: &[Window],
     steady: &Neighbours,
     event: &Event,
+    (extension, ts_extension): (f64, f64),
+    rivals: &[&Rival],
     pool: &mut Pool,
 ) -> Option<Flare> {
     let (model, peak) = (observation.model, event.best);
     let local = windows[peak.window].around(peak.source.position);
-    let (extension, ts_extension) = widen(observation, &local, &peak, pool);
-
     let aperture = model.aperture(core_ball(&peak, peak.r95), Shape::Point);
     pool.gather(observation, aperture.ball, None);
+    pool.add_rivals(observation, rivals);
     pool.sort_by_time();
     let (span, excess) = settle(observation, &local, event, &aperture, pool)?;
     let (fraction, source) = (local.between(span), excess.parameters);
     let mut sample = Sample::new(observation, &aperture, pool, pool.during(span), whole);
     let ((position, ellipse), ratios) = (sample.locate(&excess, fraction.value), sample.ratios(&source));
-    let best = fraction
-        .profile(&ratios, aperture.expected(&model.channels, &source), pool.photons.len() as f64)
-        .best();
+    let all = local.window.baseline.expected(pool.photons.len(), &ratios);
+    let best = fraction.profile(&ratios, aperture.expected(&model.channels, &source), all).best();
     let covers = pool.holds(Ball::covering(source.position));
     let covering = pool.during(span).iter().filter(|photon| covers(photon)).count();
 
     let number = host_of(observation, local.window.baseline, steady, position, ellipse.radius());
     if let Some(k) = number {
         pool.gather(observation, aperture.ball, Some(&model.sources[k].footprint));
+        pool.add_rivals(observation, rivals);
         pool.sort_by_time();
     }
     let (rest, expected) = (pool.rest(), |source: &Parameters| aperture.expected(&model.channels, source));
@@ -214,7 +234,7 @@ fn settle(
             .profile(
                 &ratios,
                 aperture.expected(&observation.model.channels, start),
-                pool.photons.len() as f64,
+                local.window.baseline.expected(pool.photons.len(), &ratios),
             )
             .best()
             .scale;
@@ -255,38 +275,4 @@ fn settle(
         }
     }
     Some((span, fitted))
-}
-
-/// The σ of a Gaussian far wider than the PSF that suits the peak's slice better than a point, or 0; and its gain.
-fn widen(observation: &Observation, local: &Local, peak: &Peak, pool: &mut Pool) -> (f64, f64) {
-    let (model, timeline) = (observation.model, &local.window.timeline);
-    let counts = model.channels.counts(&peak.source).into_iter().map(f64::from);
-    let least = (LEAST_WIDTH.0 * model.channels.sharp_radius(counts)).clamp(LEAST_WIDTH.1, MOST_WIDTH);
-    let widths: Vec<f64> =
-        [1.0, 2.0, 4.0, 8.0].map(|k| k * least).into_iter().filter(|&width| width <= MOST_WIDTH).collect();
-    let ball = core_ball(peak, Shape::Gaussian(widths[widths.len() - 1]).reach());
-    pool.gather(observation, ball, None);
-    let (bins, all) = (timeline.slice(peak.slice), pool.photons.len() as f64);
-    let ([start, stop], fraction) = (timeline.span(&bins), local.fraction(&bins));
-    pool.photons.retain(|photon| (start..stop).contains(&photon.time));
-    let ts = |extension: f64| {
-        let aperture = model.aperture(ball, Shape::gaussian(extension));
-        let mut sample = Sample::new(observation, &aperture, pool, &pool.photons, whole);
-        let freedom = Freedom::POWER_LAW.with_shift(peak.r95.max(extension));
-        sample
-            .fit(&Parameters { shape: aperture.shape, ..peak.source }, fraction.value * peak.scale, freedom)
-            .map_or(0.0, |fitted| {
-                let ratios = sample.ratios(&fitted.parameters);
-                2.0 * fraction
-                    .profile(&ratios, aperture.expected(&model.channels, &fitted.parameters), all)
-                    .best()
-                    .log_l
-            })
-    };
-    let point = ts(0.0);
-    let (width, gain) = widths
-        .into_iter()
-        .map(|width| (width, ts(width) - point))
-        .fold((0.0, 0.0), |a, b| if b.1 > a.1 { b } else { a });
-    (if gain > FLARE_EXTENSION_GAIN { width } else { 0.0 }, gain)
 }

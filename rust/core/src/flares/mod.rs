@@ -11,6 +11,7 @@ use crate::source::Spectrum;
 pub mod binned;
 mod blocks;
 pub mod chance;
+pub mod clouds;
 pub mod curves;
 mod densities;
 pub mod events;
@@ -27,6 +28,7 @@ pub mod timeline;
 mod usual;
 pub mod variations;
 pub mod weights;
+mod width;
 
 use exposure::Exposure;
 use timeline::Timeline;
@@ -69,6 +71,21 @@ pub enum Baseline {
     Mean,
     /// One from [`Model::usual_sky`].
     Model,
+}
+
+impl Baseline {
+    /// The photons that the model expects, of `all` that lie around a fitted flare with these ratios.
+    fn expected(self, all: usize, ratios: &[f32]) -> f64 {
+        match self {
+            Self::Mean => all as f64,
+            Self::Model => all as f64 - attributed(ratios),
+        }
+    }
+}
+
+/// A source's photons, from its density over that of all else at each.
+fn attributed(ratios: &[f32]) -> f64 {
+    ratios.iter().map(|&t| f64::from(t / (1.0 + t))).sum()
 }
 
 /// One way to cut up the time, with the exposure of its parts.

@@ -9,6 +9,9 @@ use crate::model::Model;
 use crate::source::Footprint;
 use crate::sphere::{Tangent, Vector, difference};
 
+/// The photons whose PSFs are at hand at one time.
+pub const PART: usize = 512;
+
 #[derive(Clone, Copy, Default)]
 pub struct Photon {
     pub time: f64,
@@ -29,6 +32,12 @@ pub struct Pool {
     pub centre: Vector,
     pub photons: Vec<Photon>,
     parts: Parts,
+}
+
+/// Another flare, which shines for a span of time.
+pub struct Rival {
+    pub footprint: Footprint,
+    pub span: [f64; 2],
 }
 
 /// Room for a few hundred photons at a time.
@@ -95,6 +104,21 @@ impl Pool {
         let mut walk = Walk::new(ball);
         while walk.next_part(observation.sky, &mut self.parts.near) {
             append(&mut self.photons, observation, &self.parts.near);
+        }
+    }
+
+    /// Count other flares as part of the model.
+    pub fn add_rivals(&mut self, observation: &Observation, rivals: &[&Rival]) {
+        let (model, bunch) = (observation.model, &mut self.parts.bunch);
+        for photons in self.photons.chunks_mut(PART).filter(|_| !rivals.is_empty()) {
+            bunch.fill(model, observation.sky.psf, self.centre, photons);
+            for Rival { footprint, span: [start, stop] } in rivals {
+                for (photon, added) in photons.iter_mut().zip(bunch.density(model, [footprint])) {
+                    if (*start..*stop).contains(&photon.time) {
+                        (photon.density, photon.rest) = (photon.density + added, photon.rest + added);
+                    }
+                }
+            }
         }
     }
 

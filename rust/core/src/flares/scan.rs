@@ -9,10 +9,10 @@ use rayon::prelude::*;
 
 use super::densities::Bunch;
 use super::exposure::{CELL_DEPTH, Fraction, Local};
-use super::pool::{Photon, Pool};
+use super::pool::{PART, Photon, Pool};
 use super::sample::Sample;
 use super::timeline::Slices;
-use super::{Baseline, Observation, TRIAL, Window, usual};
+use super::{Baseline, Observation, TRIAL, Window, attributed, usual};
 use crate::amplitude::{self, Moments};
 use crate::edges::{Edges, View};
 use crate::error::{Result, require};
@@ -30,10 +30,8 @@ use crate::tuning::{EXCESS_SIGMAS, LEAST_PHOTONS};
 const WIDENING: f64 = 2.0;
 /// A pixel is worth a fit at this fraction of the wanted TS.
 const SCREEN: f64 = 0.55;
-/// The photons whose PSFs are at hand at one time.
-const PART: usize = 512;
 
-/// A maximum of the likelihood in one slice, for the trial spectrum.
+/// A maximum of the likelihood in one slice. A scan gives it the trial spectrum.
 #[derive(Clone, Copy, Debug)]
 pub struct Peak {
     pub window: usize,
@@ -353,24 +351,23 @@ impl Pass<'_> {
         }
         let (ratios, expected) =
             (sample.ratios(&source), aperture.expected(&observation.model.channels, &source));
-        if ratios.iter().map(|&t| f64::from(t / (1.0 + t))).sum::<f64>() < LEAST_PHOTONS {
+        if attributed(&ratios) < LEAST_PHOTONS {
             return None;
         }
-        let profile = |expected: f64, all: usize| fraction.profile(&ratios, expected, all as f64).best();
-        let holds = pool.holds(aperture.ball);
-        let all = pool.photons.iter().filter(|photon| holds(photon)).count();
-        let mut best = profile(expected, all);
+        let (holds, baseline) = (pool.holds(aperture.ball), self.request.window.baseline);
+        let all = baseline.expected(pool.photons.iter().filter(|photon| holds(photon)).count(), &ratios);
+        let profile = |expected: f64| fraction.profile(&ratios, expected, all).best();
+        let mut best = profile(expected);
         if 2.0 * best.log_l <= min_ts {
             return None;
         }
         let r95 = sample.ellipse(&fitted).radius().min(10.0 * size);
-        if self.request.window.baseline == Baseline::Mean {
+        if baseline == Baseline::Mean {
             // What the steady model misses is there at all times, and no flare.
             let steady = self.at_other_times(slice, &source, holds, work) / (1.0 - fraction.value).max(0.1);
-            best = profile(expected.max(steady), all);
+            best = profile(expected.max(steady));
         } else if self.scrambler.is_none() {
-            let weights = usual::weights(observation, &source, fraction.value);
-            best.log_l = best.log_l.min(sample.weighted_log_l(&source, fraction.value * best.scale, weights));
+            best.log_l = best.log_l.min(usual::weighted_log_l(observation, sample, &source, fraction.value));
         }
         (2.0 * best.log_l > min_ts).then(|| Peak {
             window: self.window,

@@ -93,6 +93,8 @@ impl Footprint {
     const MAX_WING: f32 = 8.0_f32.to_radians();
     /// The wings of a faint source, and the photons that any fit uses.
     pub const CORE: f32 = 1.2;
+    /// Those of the brightest.
+    pub const MOST_WINGS: f32 = 6.0;
 
     pub fn ball(&self) -> Ball {
         Ball { scale: self.wings, max_wing: Self::MAX_WING, ..self.parameters.ball(0.0) }

@@ -35,6 +35,11 @@ impl Spectrum {
     /// What a search assumes before it fits, and what upper limits assume.
     pub const TRIAL: Self = Self::power_law(0.0, 2.0);
 
+    /// From an energy in MeV, the index there and β. `pivot` is the channels' own, in MeV.
+    pub fn log_parabola_at((energy, index, beta): (f64, f64, f64), pivot: f64) -> Self {
+        Self { ln_norm: 0.0, index, beta, exp_index: 0.0, pivot: (energy / pivot).ln() }
+    }
+
     pub const fn power_law(ln_norm: f64, index: f64) -> Self {
         Self { ln_norm, index, beta: 0.0, exp_index: 0.0, pivot: 0.0 }
     }
