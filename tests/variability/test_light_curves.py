@@ -209,7 +209,8 @@ def test_nova_her_peaks_when_it_should(data):
     )
     peak = table[np.argmax(table["flux"])]
     assert peak["tstart"] < NOVA_PEAK_MET + 43200 and peak["tstop"] > NOVA_PEAK_MET
-    assert peak["ts"] > 12 and 4e-7 < peak["flux"] < 1.5e-6
+    # All of fermipy's flux, 3.3e-7 for three days, would give 2e-6 in one bin.
+    assert peak["ts"] > 12 and 4e-7 < peak["flux"] < 2e-6
     assert table.meta["SHARES"] == "spacecraft" and not any("rough" in flags for flags in table["flags"])
 
 
