@@ -49,7 +49,7 @@ def test_names(dr4):
     with pytest.raises(InputError, match="several"):
         dr4["Crab Nebula"]
     with pytest.raises(InputError, match="did you mean 'Geminga Pulsar'"):
-        dr4.find("Geminga")
+        dr4.find("Geming")
     with pytest.raises(InputError, match="did you mean 'PKS 2155-304'"):
         dr4.find("PKS 2155-305")
 
