@@ -62,9 +62,10 @@ def test_a_run_says_which_source_a_name_stands_for(index, fetched, capsys):
 )
 def test_a_target_stands_for_a_list_of_positions(index, fetched, command, options, column):
     positions = Table({"name": ["J1000.0+3000"], "ra": [150.0], "dec": [30.0]})
+    implied = {"known": "4fgl"} if command == "lightcurve" else {}
     named, listed = (
         getattr(fermifast, command)(index, quiet=True, **options, **where)
-        for where in ({"target": "Mkn 9"}, {"positions": positions})
+        for where in ({"target": "Mkn 9"}, {"positions": positions, **implied})
     )
     assert len(named) > 3 and named.meta == listed.meta
     np.testing.assert_array_equal(named[column], listed[column])
