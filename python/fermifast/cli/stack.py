@@ -38,10 +38,12 @@ def command(**arguments: Any) -> None:
 def _summary(meta: Mapping[str, Any]) -> list[str]:
     key, unit = ("FLUX", "photons/cm2/s") if "FLUX" in meta else ("NSRC", "photons")
     error = f"+/- {meta['INDEXERR']:.2f}" if "INDEXERR" in meta else "(held)"
+    count = f"{meta['NSTACKED']:,} position{'s' * (meta['NSTACKED'] != 1)}"
     lines = [
-        f"stack:  {meta['NSTACKED']:,} positions, TS {meta['TS']:.1f}, index {meta['INDEX']:.2f} {error}",
+        f"stack:  {count}, TS {meta['TS']:.1f}, index {meta['INDEX']:.2f} {error}",
         f"mean:   {meta[key]:.3g} +/- {meta[f'{key}_ERR']:.2g} {unit}, below {meta[f'{key}_UL']:.3g} at 95%",
     ]
     if "TS_5PCT" in meta:
-        lines.append(f"blanks: 5% of their stacks exceed TS {meta['TS_5PCT']:.1f}; p = {meta['P_VALUE']:.2g}")
+        p = f"p {'<' if meta['TS'] > meta['TS_MOST'] else '='} {meta['P_VALUE']:.2g}"
+        lines.append(f"blanks: 5% of their stacks exceed TS {meta['TS_5PCT']:.1f}; {p}")
     return lines

@@ -173,8 +173,12 @@ def _weights(positions: PositionInput | None, name: str | None, power: float | N
     values = numbers(table, name.lower())
     with np.errstate(all="ignore"):
         weights = np.where(values >= 0, values ** (1 if power is None else power), np.nan)
+    given = table[find_column(table, name.lower())]
+    # An empty cell leaves its position out, unless all are.
+    is_empty = np.ma.getmaskarray(given) | (np.isnan(values) & (given.dtype.kind == "f"))
+    weights[is_empty & ~is_empty.all()] = 0
     if (wrong := np.flatnonzero(~np.isfinite(weights))).size:
-        value = table[find_column(table, name.lower())][wrong[0]]
+        value = given[wrong[0]]
         raise InputError(
             f"{label}: row {wrong[0] + 1} has {name} = {value}, which gives no weight of 0 or more"
         )
@@ -280,6 +284,7 @@ def _chance(blank_ts: Floats, ts: float, least: float) -> dict[str, Any]:
     """What the blank stacks say. A field too small to vary enough still gets the `least` threshold."""
     return {
         "TS_5PCT": max(float(np.quantile(blank_ts, 0.95, method="higher")), least),
+        "TS_MOST": float(blank_ts.max()),
         "P_VALUE": float((1 + np.count_nonzero(blank_ts >= ts)) / (1 + len(blank_ts))),
         "BLANK_TS": np.quantile(blank_ts, (np.arange(100) + 0.5) / 100).round(2).tolist(),
     }

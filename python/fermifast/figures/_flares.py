@@ -36,8 +36,8 @@ COLUMNS = ("ts", "tstart", "tstop", "mjd_start", "mjd_stop", "p_global", "flags"
 CURVE_COLUMNS = ("curve", "curve_err", "rate")
 # Each kind's marker and colour. A flare is of the first kind that fits it.
 KINDS = {
-    "extended": ("s", GREY),
     "Sun or Moon": ("*", ORANGE),
+    "extended": ("s", GREY),
     "of a steady source": ("D", GREEN),
     "new source": ("o", BLUE),
 }
@@ -61,7 +61,7 @@ def kinds(table: Table) -> np.ndarray:
     extended, sun, moon = (np.char.find(flags, word) >= 0 for word in ("extended", "sun", "moon"))
     steady = np.asarray(table["steady_name"], str) != "" if "steady_name" in table.colnames else False
     return np.select(
-        [extended, sun | moon, np.broadcast_to(steady, len(table))], list(KINDS)[:3], "new source"
+        [sun | moon, extended, np.broadcast_to(steady, len(table))], list(KINDS)[:3], "new source"
     )
 
 

@@ -10,12 +10,13 @@ import numpy as np
 from astropy.table import Table
 from matplotlib.axes import Axes
 
+from ..comparison.sources import setting
 from ..errors import InputError
 from ..io.atomic import PathLike, atomic_output, check_output
 from ..io.inputs import TableInput
 from ..io.tables import read_table, table_label
 from ..runtime import notice, progress
-from ._style import BLUE, GREY, ORANGE, Figure, plain, say_empty
+from ._style import BLUE, GREY, ORANGE, Figure, mark_above, say_empty, title_of
 
 SUFFIXES = (".png", ".svg", ".pdf")
 # Light curves in one figure, and on one page of a PDF file.
@@ -121,6 +122,10 @@ def draw(table: Table, sources: Sequence[int]) -> Figure:
         entries |= dict(zip(labels, handles, strict=True))
     if not has_index:
         figure.supylabel(f"{quantity.title()} ({UNITS[quantity]})", fontsize=10)
+    if (emin := setting(table, "EMIN")) and (emax := setting(table, "EMAX")):
+        figure.suptitle(
+            f"{emin / 1000:g} to {emax / 1000:g} GeV", x=0.995, ha="right", fontsize=9, color=GREY
+        )
     if entries:
         figure.legend(
             list(entries.values()),
@@ -198,10 +203,11 @@ def _draw_one(axes: Axes, rows: Table, quantity: str) -> None:
         (value + np.minimum(bars[1], value))[seen], 1.6 * np.median(limit[is_limit]) if is_limit.any() else []
     ]
     axes.set_ylim(0, 1.08 * np.nanmax(tops) if np.isfinite(tops).any() and np.nanmax(tops) > 0 else 1)
+    mark_above(axes, middle[is_limit & (limit > axes.get_ylim()[1])], size)
     axes.set_xlim(start.min(), stop.max())
     if is_outside.all():
         say_empty(axes, "Outside the photons' field")
-    axes.set_title(plain(str(rows["name"][0])), loc="left", fontsize=10)
+    axes.set_title(title_of(rows), loc="left", fontsize=10)
     if "variability_index" in rows.colnames and np.isfinite(index := rows["variability_index"][0]):
         remark = f"variability index {index:.1f} on {rows['variability_dof'][0]} d.o.f."
         axes.set_title(remark, loc="right", fontsize=9, color=GREY)

@@ -17,7 +17,7 @@ from ..io.tables import read_table, table_label
 from ..model.spectra import ERG_PER_MEV
 from ..runtime import notice
 from ._saving import save_pages
-from ._style import BLUE, GREY, ORANGE, Figure, plain, say_empty
+from ._style import BLUE, GREY, ORANGE, Figure, mark_above, say_empty, title_of
 
 # Spectra in one figure, and on one page of a PDF file.
 MOST_SPECTRA = 9
@@ -73,7 +73,7 @@ def _draw(table: Table, sources: Sequence[int]) -> Figure:
     }
     if entries:
         figure.legend(
-            entries.values(), entries, loc="outside lower center", ncols=3, fontsize=9, frameon=False
+            entries.values(), entries, loc="outside lower center", ncols=4, fontsize=9, frameon=False
         )
     return figure
 
@@ -93,10 +93,7 @@ def draw_spectrum(axes: Axes, rows: Table) -> None:
     )
     axes.set(xscale="log", yscale="log", xlim=(low.min() / 1.15, high.max() * 1.15), xlabel="Energy (MeV)")
     axes.set_ylabel("E² dN/dE (erg cm⁻² s⁻¹)" if has_flux else "Photons in the band")
-    first, *others = str(rows["name"][0]).split(" + ")
-    axes.set_title(
-        plain(first) + (f" and {len(others)} more at its place" if others else ""), loc="left", fontsize=10
-    )
+    axes.set_title(title_of(rows), loc="left", fontsize=10)
     axes.spines[["top", "right"]].set_visible(False)
     if not (seen | is_limit).any():
         is_outside = "outside" in str(rows["flags"][0]) if "flags" in rows.colnames else False
@@ -114,10 +111,13 @@ def draw_spectrum(axes: Axes, rows: Table) -> None:
         axes.errorbar(
             centre[seen], value[seen], errors, widths[:, seen], "o", color=BLUE, label="band", **style
         )
-    if is_limit.any():
-        place = centre[is_limit], limit[is_limit]
-        style |= {"color": GREY, "uplims": True, "label": "95% upper limit"}
-        axes.errorbar(*place, 0.3 * place[1], widths[:, is_limit], "none", **style)
+    is_above = is_limit & (limit > axes.get_ylim()[1])
+    mark_above(axes, centre[is_above], 4.5)
+    if (is_drawn := is_limit & ~is_above).any():
+        x, y = centre[is_drawn], limit[is_drawn]
+        axes.hlines(y, low[is_drawn], high[is_drawn], GREY, linewidth=1.1)
+        axes.vlines(x, 0.7 * y, y, GREY, linewidth=1.1)
+        axes.plot(x, 0.7 * y, "v", color=GREY, label="95% upper limit", **style)
     if "fit_e2dnde" in rows.colnames:
         _draw_fit(axes, rows)
 

@@ -2,7 +2,10 @@
 
 import io
 import warnings
+from typing import Any
 
+import numpy as np
+from astropy.table import Table
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure as _Figure
 from matplotlib.legend import Legend
@@ -55,6 +58,14 @@ def panels(count: int = 1) -> tuple[Figure, list[Axes]]:
     return figure, plots
 
 
+def title_of(rows: Table) -> str:
+    """The name of one source's rows of `sed` or `lightcurve`, after its association if it has one."""
+    first, *others = str(rows["name"][0]).split(" + ")
+    name = first + (f" and {len(others)} more at its place" if others else "")
+    association = str(np.ma.filled(rows["association"], "")[0]) if "association" in rows.colnames else ""
+    return plain(f"{association} ({name})" if association else name)
+
+
 def plain(text: str) -> str:
     """A user's text, made safe from being typeset as mathematics."""
     return "".join(c if c.isprintable() else " " for c in text[:60]).replace("$", r"\$")
@@ -74,6 +85,17 @@ def plain_log_ticks(axes: Axes) -> None:
 def dot_size(count: int) -> float:
     """A marker area that keeps many points apart and few points visible."""
     return 22 if count < 100 else 11 if count < 1500 else 4
+
+
+def mark_above(axes: Axes, x: np.ndarray, size: float) -> None:
+    """Show at the top of a plot where an upper limit lies above it."""
+    if len(x):
+        where: dict[str, Any] = {
+            "transform": axes.get_xaxis_transform(),
+            "clip_on": False,
+            "markersize": size,
+        }
+        axes.plot(x, np.ones(len(x)), "^", color=GREY, fillstyle="none", label="limit off the scale", **where)
 
 
 def say_empty(axes: Axes, text: str) -> None:

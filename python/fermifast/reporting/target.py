@@ -10,6 +10,7 @@ from ..comparison.sources import Sources, load_sources
 from ..comparison.wording import Listing, arcmin
 from ..estimators.flux_points import DETECTED_TS
 from ..figures import _close_up, _light_curves, _spectra
+from ..figures._flares import is_flare_list
 from ..figures._style import ORANGE, Figure, panels
 from ..io.table_columns import numbers, text_values
 from ..model.spectra import ERG_PER_MEV
@@ -23,7 +24,7 @@ from .subject import Subject
 
 MOST_NEIGHBOURS, NEIGHBOURHOOD = 10, 5.0  # deg
 FLUX_UNIT = "photons cm⁻² s⁻¹"
-FORMS = {"pl": "Power law", "lp": "Log-parabola", "plec": "Power law with a super-exponential cut-off"}
+FORMS = {"pl": "Power law", "lp": "Log-parabola", "plec": "Power law with a cut-off"}
 SIZES = {"gaussian": "A Gaussian of σ", "disk": "A disk of radius", "template": "A template of size"}
 
 
@@ -84,7 +85,9 @@ def _headlines(target: _Target) -> str:
     cards = []
     if math.isfinite(ts):
         verdict = "detected" if ts >= DEFAULT_MIN_TS else "marginal" if ts >= DETECTED_TS else "not detected"
+        verdict = "of the flare, over the usual sky" if is_flare_list(target.table) else verdict
         cards.append(("TS", f"{ts:,.1f}", f"{verdict}; √TS is {math.sqrt(max(ts, 0)):.1f}"))
+    cards.append(("Flux over usual", target.measured("flux_ratio"), ""))
     for name, title, unit in (
         ("flux", "Photon flux", f"{FLUX_UNIT}, {band}"),
         ("energy_flux", "Energy flux", f"erg cm⁻² s⁻¹, {band}"),

@@ -51,7 +51,7 @@ def flares(subject: Subject) -> Section | None:
     if set(_flares.CURVE_COLUMNS) <= set(table.colnames):
         for first in range(0, min(len(table), MOST_CURVES), _flares.MOST_CURVES):
             last = min(first + _flares.MOST_CURVES, len(table))
-            caption = f"Light curves of rows {first + 1} to {last}. Red is the flare; grey has no exposure."
+            caption = f"Light curves of rows {first + 1} to {last}. The flare is tinted; grey is unexposed."
             body += page.picture(_flares.flare_curves(sources, rows=slice(first, last)), caption)
         if len(table) > MOST_CURVES:
             body += page.paragraph(
