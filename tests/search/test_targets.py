@@ -9,6 +9,7 @@ from astropy.table import Table
 import fermifast
 from fermifast import InputError, SkyModel, Source, Spectrum
 from fermifast.datasets.opening import open_dataset
+from fermifast.datasets.targets import read_targets
 from fermifast.tasks.running import runner
 
 SPECTRUM = Spectrum.power_law(1e-12, 2.0)
@@ -99,3 +100,17 @@ def test_the_start_reaches_workers_and_nested_calls(index, tmp_path, origin):
         for copy in (pickle.loads(tasks.pack(dataset)), open_dataset(dataset, dataset.inherited_options)):
             assert (copy.start_origin, copy.dispersion) == (origin, False)
             assert [source.name for source in copy.start] == [source.name for source in MODEL]
+
+
+@pytest.mark.parametrize("text", ["Geminga", "J0633.9+1746", "98.48 17.77", "98.48, +17.77"])
+def test_a_known_source_answers_to_its_nickname_designation_and_place(text):
+    known = SkyModel(
+        [*MODEL, Source("4FGL J0633.9+1746", 98.476, 17.77, SPECTRUM, aliases=("Geminga Pulsar",))]
+    )
+    targets = read_targets(None, text, known)
+    assert list(targets.names) == ["4FGL J0633.9+1746"] and list(targets.rows) == [3]
+
+
+def test_a_table_of_ours_answers_to_the_associations_of_the_fetched_catalogue(fetched):
+    ours = SkyModel([Source("other", 10.0, 10.0, SPECTRUM), Source("J1000.0+3000", 150.0, 30.0, SPECTRUM)])
+    assert list(read_targets(None, "Mrk 9", ours).rows) == [1]

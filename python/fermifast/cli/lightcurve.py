@@ -32,6 +32,7 @@ COLUMNS = {
     "--adaptive", type=float, metavar="FRACTION", help="Choose bins that give this relative error: 0.2."
 )
 @click.option("--free-index", is_flag=True, help="Fit the photon index in each bin too.")
+@click.option("--no-blends", is_flag=True, help="Leave out other known sources at a target's place.")
 @click.option("--plot", metavar="FILE", help="Draw the light curves: .png, .svg or .pdf.")
 @options.no_edges
 @options.dataset

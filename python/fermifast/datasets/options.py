@@ -4,6 +4,8 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
+from astropy.table import Table
+
 from ..errors import InputError
 from ..indexing.options import PhotonOptions
 from ..io.atomic import PathLike
@@ -89,7 +91,8 @@ def origin_of(given: Mapping[str, Any]) -> Origin | None:
 
 def _text(value: object, form: Callable[[str], str] = str) -> str:
     values = value if isinstance(value, list | tuple) else [value]
-    return ", ".join(form(str(one).partition("\n")[0]) for one in values)
+    texts = (f"a table of {len(one):,} rows" if isinstance(one, Table) else str(one) for one in values)
+    return ", ".join(form(text.partition("\n")[0]) for text in texts)
 
 
 def describe_background(given: Mapping[str, Any]) -> str | None:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, TypeAlias, Union
 
@@ -14,9 +15,10 @@ from ..io.atomic import PathLike
 from ..io.positions import name_column, read_positions
 from ..model.sky_model import SkyModel
 from ..runtime import notice, status
-from ..sky.frames import Floats
+from ..sky.frames import Floats, separation
 from ..sky.names import source_names
 from ..sky.region import Region
+from .options import DatasetOptions
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
@@ -25,8 +27,12 @@ if TYPE_CHECKING:
 PositionInput: TypeAlias = Union[PathLike, Table, "SkyCoord", tuple[ArrayLike, ArrayLike]]
 TargetInput: TypeAlias = str | Sequence[str]
 
-# Two angles, in degrees or sexagesimal. No source's name has this form.
-_POSITION = re.compile(r"\s*([-+]?[\d.][\d.:\shdmse+-]*),\s*([-+]?[\d.][\d.:\sdmse+-]*)")
+# A position within so many degrees of a known source stands for it.
+SAME_SOURCE = 0.1
+# Two angles, in degrees or sexagesimal; a space will do between plain ones. No name has this form.
+_POSITION = re.compile(
+    r"\s*([-+]?[\d.][\d.:\shdmse+-]*(?=,)|[\d.:]+(?=\s+[-+]?[\d.:]+\s*$)),?\s*([-+]?[\d.][\d.:\sdmse+-]*)"
+)
 
 
 @dataclass(frozen=True)
@@ -75,6 +81,12 @@ def has_names(target: TargetInput | None) -> bool:
     return any(isinstance(text, str) and not _POSITION.fullmatch(text) for text in _each(target))
 
 
+def with_catalogue(options: DatasetOptions, target: TargetInput | None) -> DatasetOptions:
+    """A name that no given catalogue or model could hold makes the fetched 4FGL the known sources."""
+    is_given = options.get("known") is not None or options.get("model") is not None
+    return options if is_given or not has_names(target) else options | {"known": "4fgl"}
+
+
 def _each(target: TargetInput | None) -> list[object]:
     return list(target) if isinstance(target, list | tuple | np.ndarray) else [target]
 
@@ -108,11 +120,12 @@ def _by_name(target: TargetInput, start: SkyModel | None) -> Targets:
         if angles := _POSITION.fullmatch(text):
             place = read_positions(([angles[1].strip()], [angles[2].strip()]), what=f"--target {text}")
             ra, dec = np.asarray(place["ra"], float), np.asarray(place["dec"], float)
-            found[str(source_names(ra, dec)[0]), ra[0], dec[0]] = -1
+            name, row = _at(text, ra, dec, start)
+            found[name, ra[0], dec[0]] = row
             continue
         try:
             known = SkyModel.read("4fgl") if known is None else known
-            for row in known.find(text):
+            for row in _find(text, known):
                 found[known[row].name, known[row].ra, known[row].dec] = -1 if start is None else row
                 if known[row].name != text:
                     status(f"target:   {text!r} is {known[row].name!r}")
@@ -121,3 +134,23 @@ def _by_name(target: TargetInput, start: SkyModel | None) -> Targets:
             raise InputError(f"--target {text}: {error}{hint}") from None
     table = Table(rows=list(found), names=("name", "ra", "dec"), units={"ra": "deg", "dec": "deg"})
     return Targets(table, np.array(list(found.values())))
+
+
+def _at(text: str, ra: Floats, dec: Floats, start: SkyModel | None) -> tuple[str, int]:
+    """The name and row of the one compact source of `start` at a position; or else a name from it, and −1."""
+    places = np.array([(s.ra, s.dec, s.shape.size) for s in start or ()]).reshape(-1, 3).T
+    gap = separation(ra, dec, *places[:2])
+    rows = np.flatnonzero(gap < SAME_SOURCE)
+    if start is None or len(rows) != 1 or places[2, rows[0]] >= SAME_SOURCE:
+        return str(source_names(ra, dec)[0]), -1
+    notice(f"{text}: is taken for {start[int(rows[0])].name}, {gap[rows[0]]:.3f} deg away")
+    return start[int(rows[0])].name, int(rows[0])
+
+
+def _find(text: str, known: SkyModel) -> list[int]:
+    """Our tables keep the names of known sources but not their associations, which the fetched 4FGL has."""
+    if text not in known:
+        with suppress(InputError):
+            fetched = SkyModel.read("4fgl")
+            return [row for number in fetched.find(text) for row in known.find(fetched[number].name)]
+    return known.find(text)

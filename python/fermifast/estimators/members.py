@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..datasets.targets import SAME_SOURCE
 from ..search.deep import DEFAULT_MIN_TS, Fit
-from ..search.known import SAME_SOURCE
 from ..sky.frames import Floats, galactic_to_icrs, icrs_to_galactic, lonlat_to_vector, vector_to_lonlat
 from ..sky.neighbours import nearest
 

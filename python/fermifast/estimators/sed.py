@@ -9,26 +9,26 @@ from .. import _core
 from ..datasets.dataset import Dataset
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
-from ..datasets.targets import PositionInput, TargetInput, check_wanted, has_names
+from ..datasets.targets import PositionInput, TargetInput, check_wanted, with_catalogue
 from ..indexing.tree import Arrays
 from ..io.atomic import PathLike
 from ..io.inputs import PhotonInput, ValuesInput
-from ..runtime import notice, running, thread_count
+from ..runtime import notice, running
 from ..search import deep
 from ..search.deep_table import mention_unconverged
-from ..search.fitting import check_spectrum, with_targets
 from ..search.folding import Folding
-from ..search.known import RESOLVED, Freedom
+from ..search.known import Freedom
+from ..search.nearest_known import add_associations
 from ..search.outputs import check_outputs, finish
 from ..search.saving import save_model
+from ..search.target_sources import blends, check_spectrum, with_targets
+from ..sky.frames import Floats
 from .bands import Bands, cuts_bins
 from .flux_points import META, Target, flux_points
 from .plotting import check_plot
 
-# The lowest energy that is read unless the user asks for less, in MeV.
-USUAL_EMIN = 100.0
-# Two sources are alike if their widths, with the sharpest PSF's, differ by less than this factor.
-ALIKE = 1.3
+# The lowest energy that is read unless the user asks for less, and the lowest that the LAT sees, in MeV.
+USUAL_EMIN, LEAST_EMIN = 100.0, 20.0
 
 
 def sed(
@@ -80,10 +80,10 @@ def sed(
     check_wanted(positions, target)
     check_spectrum(spectrum)
     wanted = None if bands is None else Bands.parse(bands)
-    if wanted is not None and wanted.edges and wanted.edges[0] < USUAL_EMIN and options.get("emin") is None:
-        options["emin"] = wanted.edges[0]
-    if has_names(target) and options.get("known") is None and options.get("model") is None:
-        options["known"] = "4fgl"
+    lowest = wanted.edges[0] if wanted is not None and wanted.edges else USUAL_EMIN
+    if LEAST_EMIN <= lowest < USUAL_EMIN and options.get("emin") is None:
+        options["emin"] = lowest
+    options = with_catalogue(options, target)
     check_outputs(
         photons, overwrite, output=output, plot=(plot, check_plot), save_model=options.get("save_model")
     )
@@ -104,6 +104,7 @@ def sed(
         if fit.exposure is None:
             notice("with no exposure the bands have photons, but no fluxes; give --spacecraft or --exposure")
         table = flux_points(fit, *_measured(fit, no_blends), edges)
+        add_associations(table, fit.dataset)
         table.meta = dataset.meta() | {"METHOD": "deep", "COMMAND": "sed"}
         table.meta |= {} if fit.exposure is None else META
         mention_unconverged(table)
@@ -119,7 +120,7 @@ def sed(
 def _fitted(dataset: Dataset, kind: str | None, merge: bool) -> deep.Fit:
     """The known sources, the bright ones, and any that lie near the targets."""
     if kind is None:
-        return deep.fit_sky(dataset, merge=merge, quick=True)
+        return deep.fit_sky(dataset, merge=merge, quick=True, holds_targets=True)
     dataset = with_targets(dataset, kind).around_targets()
     assert dataset.targets is not None
     fit = deep.Fit.empty(dataset, merge, freedom=Freedom(targets_keep_form=True))
@@ -137,14 +138,14 @@ def _measured(fit: deep.Fit, no_blends: bool) -> tuple[_core.Measurements, list[
     values, count = measured.arrays(), len(names)
     if not no_blends:
         sources = fit.model.sources()
-        others = np.setdiff1d(_blends(values, sources)[1], values["replaces"].astype(int))
+        others = np.setdiff1d(blends(_places(values), _places(sources))[1], values["replaces"].astype(int))
         if len(others):
             ra, dec, known = (np.r_[values[name], sources[name][others]] for name in ("ra", "dec", "known"))
             measured = fit.probe(ra, dec, bands=False, known=known)
             values = measured.arrays()
             found = np.full(len(others), "a source that was found")
             names += list(found if fit.known is None else fit.known.values("name", known[count:], found[0]))
-    first, second = _blends(values, values)
+    first, second = blends(_places(values), _places(values))
     leader = np.arange(len(names))
     np.minimum.at(leader, first, second)
     targets = []
@@ -161,10 +162,5 @@ def _measured(fit: deep.Fit, no_blends: bool) -> tuple[_core.Measurements, list[
     return measured, targets
 
 
-def _blends(first: Arrays, second: Arrays) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs of rows that have one place and about one size."""
-    places = first["ra"], first["dec"], second["ra"], second["dec"]
-    rows, others, _ = _core.pairs_within(*places, RESOLVED, thread_count())
-    widths = np.hypot([first["extension"][rows], second["extension"][others]], 2 * RESOLVED)
-    is_alike = widths.max(axis=0) < ALIKE * widths.min(axis=0)
-    return rows[is_alike], others[is_alike]
+def _places(values: Arrays) -> tuple[Floats, Floats, Floats]:
+    return values["ra"], values["dec"], values["extension"]

@@ -1,6 +1,7 @@
 """`SkyModel`: the sources of a field and its background."""
 
 import difflib
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
@@ -116,7 +117,13 @@ class SkyModel:
         if not (key := name_key(name)):
             return []
         own = [row for row, source in enumerate(self) if name_key(source.name) == key]
-        return own or [row for row, source in enumerate(self) if key in map(name_key, source.aliases)]
+        # 4FGL has Geminga Pulsar and Vela Pulsar.
+        for alias in (key, f"{key}pulsar"):
+            own = own or [row for row, source in enumerate(self) if alias in map(name_key, source.aliases)]
+        if own or not re.match(r"j\d", key):
+            return own
+        # A designation without its catalogue's prefix.
+        return [row for row, source in enumerate(self) if name_key(source.name).endswith(key)]
 
     def add(self, source: Source) -> None:
         """Add a source, whose name must be new."""

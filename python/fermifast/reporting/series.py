@@ -8,12 +8,12 @@ import numpy as np
 from astropy.table import Table
 
 from ..comparison.sources import Sources
+from ..datasets.targets import SAME_SOURCE
 from ..errors import InputError
 from ..figures import _light_curves, _spectra
 from ..io.inputs import TableInput
 from ..io.tables import read_table, table_label
 from ..runtime import notice
-from ..search.known import SAME_SOURCE
 from ..sky.neighbours import CANDIDATES, nearest
 
 SeriesInput: TypeAlias = TableInput | Sequence[TableInput]
@@ -72,8 +72,8 @@ def read_series(given: SeriesInput | None, command: str) -> list[Series]:
 
 def places(series: Sequence[Series]) -> Table:
     """A catalogue of the sources that were measured, with the first one's header."""
-    rows = {one.name: (one.name, float(one["ra"][0]), float(one["dec"][0])) for one in series}
-    table = Table(rows=list(rows.values()), names=("name", "ra", "dec"), dtype=(str, float, float))
+    rows = dict.fromkeys((one.name, float(one["ra"][0]), float(one["dec"][0])) for one in series)
+    table = Table(rows=list(rows), names=("name", "ra", "dec"), dtype=(str, float, float))
     table.meta.update(series[0].meta if series else {})
     return table
 

@@ -40,6 +40,7 @@ def fit_sky(
     extra_rounds: int = 0,
     merge: bool = False,
     quick: bool = False,
+    holds_targets: bool = False,
 ) -> "Fit":
     """The diffuse background and the sources of the dataset's field, or of the sky around its targets.
 
@@ -52,6 +53,8 @@ def fit_sky(
         over to the dataset's own photons.
     quick
         Leave out the blind search for faint sources away from the targets, which takes most of the time.
+    holds_targets
+        Add the targets that are too faint to be found, so that the background does not keep their photons.
     """
     dataset = dataset.around_targets()
     with unrecorded():
@@ -68,6 +71,8 @@ def fit_sky(
         fit.search_at(*dataset.targets.places, min_ts, nside)
     else:
         fit = replace(fit, rounds=fit.search(min_ts, nside, extra_rounds))
+    if holds_targets:
+        fit.hold_targets()
     return fit if merge else fit.on_photons()
 
 
@@ -171,7 +176,12 @@ class Fit:
         return replace(fit, saved=state)
 
     def on_photons(self) -> "Fit":
-        """The same background and sources, at each of the dataset's own photons."""
+        """The same background and sources, at each of the dataset's own photons, unless it has those.
+
+        That depends only on `state`, so every process that restores the fit gets the same numbers.
+        """
+        if self.sky.counts is None:
+            return self
         sky, energy = self.dataset.sky(), self.dataset.column("energy")
         with reporting("weighing the photons") as report:
             return replace(
@@ -232,6 +242,12 @@ class Fit:
         where, rescan = (self.field.region, ra[covered], dec[covered]), len(ra) <= MOST_RESCANNED
         with reporting("fitting the steady sky") as report:
             _core.search_at(self.model, self.sky, *where, nside, min_ts, rescan, thread_count(), report)
+
+    def hold_targets(self) -> None:
+        """Fit the targets that the model lacks, together with the background and their neighbours."""
+        assert self.dataset.targets is not None
+        with reporting("fitting the targets") as report:
+            self.model.hold_targets(self.sky, *self.dataset.targets.places, thread_count(), report)
 
     def anew(
         self, dataset: Dataset, sky: Sky, energy: np.ndarray, min_ts: float, nside: int, with_known: bool

@@ -1,14 +1,12 @@
 """`fit`: known sources fitted together, with no search."""
 
 import math
-from dataclasses import replace
 from numbers import Real
 from typing import Unpack
 
 import numpy as np
 from astropy.table import Table
 
-from ..datasets.dataset import Dataset
 from ..datasets.opening import open_dataset
 from ..datasets.options import DatasetOptions
 from ..datasets.targets import PositionInput, TargetInput
@@ -16,21 +14,15 @@ from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.healpix_maps import check_map_output
 from ..io.inputs import PhotonInput
-from ..model.sky_model import SkyModel
-from ..model.sources import Source
-from ..model.spectra import KINDS, USUAL_INDEX, Spectrum, starting_norm
-from ..runtime import notice, running
-from ..sky.frames import separation
+from ..runtime import running
 from . import deep
 from .columns import name_rows
 from .deep_table import deep_meta, deep_table, mention_unconverged
-from .known import SAME_SOURCE, Freedom, listed_by_fit
+from .known import Freedom, listed_by_fit
 from .nearest_known import add_nearest_known
 from .outputs import blank_outside, check_outputs, finish, write_residuals
 from .saving import save_model
-
-# Where the curvature and the cut-off's exponent start, for a spectrum that had none.
-FIRST_BETA, FIRST_EXP_INDEX = 0.05, 2 / 3
+from .target_sources import check_spectrum, with_targets
 
 
 def fit(
@@ -121,42 +113,3 @@ def fit(
         save_model(fitted, values)
         write_residuals(residuals, fitted, table.meta, overwrite)
     return table
-
-
-def check_spectrum(kind: str | None) -> None:
-    """Refuse an unknown form of spectrum."""
-    if kind is not None and kind not in KINDS:
-        raise InputError(f"--spectrum must be pl, lp or plec, not {kind}")
-
-
-def with_targets(dataset: Dataset, kind: str | None) -> Dataset:
-    """A dataset in which every target is a source of the start, with the wanted form of spectrum."""
-    if (targets := dataset.targets) is None:
-        return dataset
-    known = SkyModel() if dataset.start is None else dataset.start
-    sources, rows = list(known), targets.rows.copy()
-    ra, dec, size = np.array([(s.ra, s.dec, s.shape.size) for s in sources]).reshape(-1, 3).T
-    pivot = min(
-        max(1000.0, 2 * dataset.selection.emin), math.sqrt(dataset.selection.emin * dataset.selection.emax)
-    )
-    for k in np.flatnonzero(rows < 0):
-        name, place = str(targets.names[k]), (float(targets.table["ra"][k]), float(targets.table["dec"][k]))
-        gap = np.where(size < SAME_SOURCE, separation(*place, ra, dec), np.inf)
-        if (near := np.flatnonzero(gap < min(SAME_SOURCE, gap.min(initial=np.inf) + SAME_SOURCE / 4))).size:
-            rows[k] = max(near, key=lambda row: float(sources[row].spectrum(pivot)))
-            notice(f"{name}: is taken for {sources[rows[k]].name}, {gap[rows[k]]:.3f} deg away")
-        else:
-            first = Spectrum.power_law(float(starting_norm(pivot)), USUAL_INDEX, pivot)
-            rows[k] = len(sources)
-            sources.append(Source(name, place[0], place[1], first, is_new=True, has_flux=False))
-    for row in rows if kind else ():
-        sources[row] = replace(sources[row], spectrum=_as_kind(sources[row].spectrum, str(kind)))
-    start = SkyModel(sources, known.background, known.meta)
-    return replace(dataset, start=start, targets=replace(targets, rows=rows))
-
-
-def _as_kind(spectrum: Spectrum, kind: str) -> Spectrum:
-    if kind == spectrum.kind:
-        return spectrum
-    beta = 0.0 if kind == "pl" else max(spectrum.beta, FIRST_BETA)
-    return replace(spectrum, kind=kind, beta=beta, exp_index=FIRST_EXP_INDEX if kind == "plec" else 0.0)

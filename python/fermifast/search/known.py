@@ -7,6 +7,7 @@ import numpy as np
 
 from .. import _core
 from ..datasets.dataset import Dataset
+from ..datasets.targets import SAME_SOURCE
 from ..indexing.tree import Arrays
 from ..model.images import Image
 from ..model.sources import Source
@@ -30,8 +31,8 @@ BLENDED, OUTSIDE = (0.3, 0.1, 0.05, 0.0), (0.5, 0.0, 0.0, 0.0)
 GUESSED_NORM = 1.0
 # The σ of a position, over the catalogue's 95% radius: twice its own error. Degrees where it has none.
 POSITION_SIGMA, USUAL_R95, LEAST_R95 = 2 / 2.45, 0.04, 0.007
-# Degrees. The sharpest PSF cannot part two sources closer than the first. The second identifies a target.
-RESOLVED, SAME_SOURCE = 0.06, 0.1
+# Degrees. The sharpest PSF cannot part two sources closer than this.
+RESOLVED = 0.06
 # Sources further than this beyond the field, in degrees, leave only wings that the background takes up.
 MOST_MARGIN = 12.0
 _SAVED = (

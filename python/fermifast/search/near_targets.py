@@ -10,16 +10,24 @@ from ..datasets.starting import saved_fit
 from ..io.inputs import PhotonInput
 from ..runtime import status, unrecorded
 from .known import Known
+from .target_sources import with_blends_joined
 
 
-def open_near(photons: PhotonInput, options: Mapping[str, Any], **arguments: Any) -> Dataset:
+def open_near(
+    photons: PhotonInput, options: Mapping[str, Any], joins_blends: bool = False, **arguments: Any
+) -> Dataset:
     """As `open_dataset`; with a model that needs no fit, of only the photons near the targets or region."""
-    dataset = open_dataset(photons, options, near=True, **arguments)
+
+    def opened(near: bool) -> Dataset:
+        dataset = open_dataset(photons, options, near=near, **arguments)
+        return with_blends_joined(dataset) if joins_blends else dataset
+
+    dataset = opened(True)
     if not is_part(dataset) or _is_fitted(dataset):
         return dataset
     status("the model has to be fitted again: reading all the photons")
     del dataset
-    return open_dataset(photons, options, **arguments)
+    return opened(False)
 
 
 def _is_fitted(dataset: Dataset) -> bool:

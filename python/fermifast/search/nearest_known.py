@@ -28,3 +28,12 @@ def add_nearest_known(table: Table, dataset: Dataset) -> None:
     table["known_separation"] = column(
         np.where(rows < 0, np.nan, distances[:, 0]), "Distance to that source's centre", u.deg
     )
+
+
+def add_associations(table: Table, dataset: Dataset) -> None:
+    """Give each row the first association of its target, by ``source``, if any target has one."""
+    assert dataset.targets is not None
+    start, rows = dataset.start, dataset.targets.rows.tolist()
+    names = ["".join(start[row].aliases[:1]) if start and row >= 0 else "" for row in rows]
+    if any(names):
+        table["association"] = column(np.array(names)[table["source"]], "The known source's counterpart")

@@ -8,6 +8,7 @@ import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
+from .. import _core
 from ..datasets.dataset import WALK_MARGIN
 from ..datasets.options import DatasetOptions
 from ..datasets.targets import PositionInput, TargetInput, Targets, check_wanted
@@ -15,14 +16,13 @@ from ..errors import InputError
 from ..io.atomic import PathLike, check_output
 from ..io.inputs import PhotonInput
 from ..photons.sources import each_input
-from ..runtime import notices_meta, running
+from ..runtime import notices_meta, running, thread_count
 from . import deep, flat
 from .columns import column, pass_through, source_names
 from .deep_table import deep_meta, deep_table, mention_unconverged
 from .near_targets import open_near
 from .outputs import blank_outside, check_distinct, check_outputs, finish
 from .saving import save_model
-from .single_photons import target_weights
 
 # Each source adds a column to the copy of an FT1 file, and a FITS table holds 999.
 MAX_WEIGHT_COLUMNS = 900
@@ -88,7 +88,7 @@ def probe(
             sky = dataset.sky_near(ra, dec, WALK_MARGIN + 6 * flat.MAX_SHIFT * refine)
             table = flat.probe(sky, dataset.field, ra, dec, refine)
         else:
-            fit = deep.fit_sky(dataset, merge=True)
+            fit = deep.fit_sky(dataset, merge=True, holds_targets=True)
             table = deep_table(fit, fit.probe_targets(refine).arrays(), with_limits=True)
             mention_unconverged(table)
             save_model(fit)
@@ -152,9 +152,9 @@ def weights(
             raise InputError(
                 f"{output}: can hold the weights of {MAX_WEIGHT_COLUMNS} sources, not {len(names):,}"
             )
-        fit = deep.fit_sky(dataset, merge=True)
+        fit = deep.fit_sky(dataset, merge=True, holds_targets=True)
         save_model(fit)
-        pairs = target_weights(fit)
+        pairs = _target_weights(fit)
         rows, values = (np.concatenate(parts) for parts in zip(*pairs, strict=True))
         source = np.repeat(np.arange(len(pairs)), [len(part) for part, _ in pairs])
         table = Table({"source": column(source, "Row of the positions")})
@@ -174,6 +174,13 @@ def weights(
         if output is not None:
             _write_copy(files[0], output, table, overwrite)
     return table
+
+
+def _target_weights(fit: deep.Fit) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Add a source at each target to the model, and give its photons' rows and probabilities."""
+    count = len(fit.model.adopt(fit.sky, fit.probe_targets(bands=False), thread_count()))
+    single = fit.on_photons()
+    return _core.photon_weights(single.model, single.sky, count, thread_count())
 
 
 def _column_names(targets: Targets) -> list[str]:

@@ -8,7 +8,6 @@ import numpy as np
 from ..indexing.tree import Arrays
 from ..runtime import reporting, thread_count
 from ..search.deep import Fit
-from ..search.single_photons import on_photons
 from ..sky.frames import Floats
 from ..tasks.checkpoint import Result
 from .observation import exposure_in_time, windows_of
@@ -40,7 +39,7 @@ class Neighbourhood:
     """What all the targets share: the photons' densities, the bins' exposure, and the sources that vary."""
 
     def __init__(self, fit: Fit, cuts: Cuts, targets: Floats) -> None:
-        self._fit = on_photons(fit)
+        self._fit = fit.on_photons()
         self._windows = windows_of(self._fit, [cuts], exposure_in_time(fit))
         with reporting("following the neighbours") as report:
             self._variations = self._windows.variations(self._fit, targets, thread_count(), report)

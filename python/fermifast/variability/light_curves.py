@@ -10,7 +10,7 @@ from astropy.table import Table
 
 from ..datasets.dataset import Dataset
 from ..datasets.options import DatasetOptions
-from ..datasets.targets import PositionInput, TargetInput, check_wanted
+from ..datasets.targets import PositionInput, TargetInput, check_wanted, with_catalogue
 from ..errors import InputError
 from ..io.atomic import PathLike
 from ..io.inputs import DurationInput, IntervalsInput, PhotonInput, TimeInput
@@ -18,6 +18,7 @@ from ..io.times import parse_duration
 from ..runtime import running
 from ..search import deep
 from ..search.near_targets import open_near
+from ..search.nearest_known import add_associations
 from ..search.outputs import check_outputs, finish
 from ..search.saving import save_model
 from ..sky.frames import Floats
@@ -47,6 +48,7 @@ def lightcurve(
     false_alarm: float | None = None,
     adaptive: float | None = None,
     free_index: bool = False,
+    no_blends: bool = False,
     output: PathLike | None = None,
     plot: PathLike | None = None,
     no_edges: bool = False,
@@ -63,7 +65,7 @@ def lightcurve(
     Parameters
     ----------
     positions, target
-        As for `probe`.
+        As for `probe`. A name with no ``known`` or ``model`` makes the fetched 4FGL the known sources.
     bin
         The length of the bins, such as ``"7d"``. They start at ``tmin``, or with the photons.
     intervals
@@ -74,6 +76,8 @@ def lightcurve(
         Join the bins until each gives the flux with this relative error, such as 0.2.
     free_index
         Fit the photon index in each bin too. By default the spectrum keeps its mean shape.
+    no_blends
+        Measure known sources that share a place, such as a pulsar and its nebula, apart and not as a sum.
     plot
         A picture of the light curves: ``.png``, ``.svg``, or ``.pdf``, which holds them all.
     executor, scheduler, checkpoint
@@ -96,6 +100,7 @@ def lightcurve(
     _check_binning(bin, intervals, blocks, adaptive)
     style = Style(_false_alarm(blocks, false_alarm), adaptive and float(adaptive), bool(free_index))
     seconds = None if bin is None else parse_duration(bin)
+    options = with_catalogue(options, target)
     check_outputs(
         photons, overwrite, output=output, plot=(plot, _check_plot), save_model=options.get("save_model")
     )
@@ -108,6 +113,7 @@ def lightcurve(
         dataset = open_near(
             photons,
             options,
+            joins_blends=not no_blends,
             no_edges=no_edges,
             positions=positions,
             target=target,
@@ -125,7 +131,7 @@ def lightcurve(
         plan = {"METHOD": "lightcurve", "SHARES": exposure_origin(dataset)}
         layout = b"".join(part.tobytes() for part in (ra, dec, dataset.targets.rows, cuts.spans))
         tasks.begin(dataset, plan | {"STYLE": str(asdict(style)), "POSITIONS AND BINS": zlib.crc32(layout)})
-        fit = tasks.fitted(dataset, lambda: deep.fit_sky(dataset, merge=True, quick=True))
+        fit = tasks.fitted(dataset, lambda: deep.fit_sky(dataset, merge=True, quick=True, holds_targets=True))
         means = tasks.once(lambda: mean_spectra(fit), "spectra")
         save_model(fit)
         job = Groups.of(fit, cuts, means["rows"], style)
@@ -135,6 +141,7 @@ def lightcurve(
             else [job.prepare().curves(job.targets, style)]
         )
         table = curve_table(fit, cuts, means["index"], *joined(parts))
+        add_associations(table, dataset)
         table.meta = dataset.meta() | plan | ({} if listed is not None else {"BIN": cuts.seconds})
         chosen = {"BLOCKS": style.false_alarm, "ADAPTIVE": style.adaptive, "FREE_IDX": style.free_index}
         table.meta |= {key: value for key, value in chosen.items() if value}

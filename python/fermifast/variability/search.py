@@ -15,7 +15,6 @@ from ..errors import InputError
 from ..io.inputs import IntervalsInput, TimeInput, WindowInput
 from ..runtime import reporting, thread_count
 from ..search.deep import Fit
-from ..search.single_photons import on_photons
 from ..sky.frames import Floats
 from . import slicing
 from .flare_table import flare_table
@@ -89,7 +88,7 @@ class FlareSearch:
     """All that is set up once: the slices, their exposure, and the grid. Threads may share it."""
 
     def __init__(self, fit: Fit, settings: Settings) -> None:
-        self.fit, self.settings, self.cuts = on_photons(fit), settings, settings.cuts(fit.dataset)
+        self.fit, self.settings, self.cuts = fit.on_photons(), settings, settings.cuts(fit.dataset)
         self.nside = settings.nside_for(fit.field)
         fit.field.check_size(self.nside)
         self._grid = _core.Grid(self.nside, fit.field.coverage, fit.field.region, 0.0)

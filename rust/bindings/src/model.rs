@@ -127,6 +127,19 @@ impl Model {
         run(py, threads, progress, |task| self.0.fit_known(&sky, task))
     }
 
+    /// Fit faint sources at these positions together with the background.
+    fn hold_targets(
+        &mut self,
+        sky: SkyArrays,
+        ra: In<f64>,
+        dec: In<f64>,
+        threads: usize,
+        progress: Progress,
+    ) -> PyResult<()> {
+        let (py, sky, places) = (ra.py(), sky.view()?, directions(&ra, &dec)?);
+        run(py, threads, progress, |task| self.0.hold_targets(&sky, &places, task))
+    }
+
     /// All the sources as they stand, with one array for each quantity.
     fn sources<'py>(&self, py: Python<'py>) -> PyResult<Bound<'py, PyDict>> {
         source_columns(py, &self.0.sources.iter().collect::<Vec<_>>())

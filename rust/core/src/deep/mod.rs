@@ -14,6 +14,7 @@ use crate::sphere::Vector;
 use crate::task::Task;
 use crate::tuning::{ADMIT_TS, DOMINANT_TS};
 
+mod held;
 mod jobs;
 mod pieces;
 mod seeds;
@@ -102,7 +103,7 @@ impl Model {
     pub fn search_near(&mut self, sky: &Sky, plan: &Plan, places: &[Vector], task: &Task) -> Result<()> {
         let mut search = Search::new(self, sky, plan, task)?;
         search.focus = Some(Neighbours::among(places)?);
-        search.model.sources.iter_mut().for_each(|source| source.surroundings = None);
+        search.mark_all_due();
         search.add_sources(Some(places), DOMINANT_TS, 1)?;
         search.refit(None)?;
         let added = search.add_sources(Some(places), SEED * search.admit, 0)?;
@@ -248,8 +249,12 @@ impl<'a> Search<'a> {
         self.model.measure_background_errors(self.sky, self.task)
     }
 
-    fn refit_all(&mut self) -> Result<Changed> {
+    fn mark_all_due(&mut self) {
         self.model.sources.iter_mut().for_each(|source| source.surroundings = None);
+    }
+
+    fn refit_all(&mut self) -> Result<Changed> {
+        self.mark_all_due();
         self.refit(Some(Detail::Fine))
     }
 

@@ -11,6 +11,7 @@ use crate::error::{Result, require};
 use crate::index::Sky;
 use crate::likelihood::Fitted;
 use crate::model::Model;
+use crate::neighbours::Neighbours;
 use crate::optimise::{Ellipse, Matrix, inner};
 use crate::scan::Scratch;
 use crate::source::spectrum::{INDEX, NORM, SPECTRAL};
@@ -114,16 +115,8 @@ impl Model {
             |probe: &Probe| probe.known.is_none_or(|number| matches!(places.get(number), Some(Some(_))));
         require(probes.iter().all(is_listed), "a target is not among the known sources")?;
         each(probes, task, |patch, probe| {
-            let is_same = |&(k, gap): &(usize, f64)| {
-                gap < SAME_SOURCE.max(2.0 * self.sources[k].r95.min(self.known_r95(k)))
-            };
-            let same: Vec<_> = tree.nearest(probe.position, 4).into_iter().filter(is_same).collect();
-            // Of a pulsar and its nebula, the brighter one.
-            let is_as_near = |&&(_, gap): &&(usize, f64)| gap < same[0].1 + SAME_SOURCE / 4.0;
-            let replaces = probe.known.map_or_else(
-                || same.iter().filter(is_as_near).map(|pair| pair.0).min(),
-                |number| places[number],
-            );
+            let replaces =
+                probe.known.map_or_else(|| self.source_at(&tree, probe.position), |number| places[number]);
             // A known source that is named stays where the model has it, and so does any image.
             let stays =
                 |k: &usize| probe.known.is_some() || self.image(self.sources[*k].parameters.shape).is_some();
@@ -131,6 +124,17 @@ impl Model {
                 replaces.filter(stays).map_or(probe.position, |k| self.sources[k].parameters.position);
             measuring.at(patch, position, replaces, refine)
         })
+    }
+
+    /// The number of the source that a position stands for. `tree` is of the sources' positions.
+    pub(crate) fn source_at(&self, tree: &Neighbours, position: Vector) -> Option<usize> {
+        let is_same = |&(k, gap): &(usize, f64)| {
+            gap < SAME_SOURCE.max(2.0 * self.sources[k].r95.min(self.known_r95(k)))
+        };
+        let same: Vec<_> = tree.nearest(position, 4).into_iter().filter(is_same).collect();
+        // Of a pulsar and its nebula, the brighter one.
+        let is_as_near = |&&(_, gap): &&(usize, f64)| gap < same[0].1 + SAME_SOURCE / 4.0;
+        same.iter().filter(is_as_near).map(|pair| pair.0).min()
     }
 
     /// The error radius that a source had in its catalogue; infinite for one that was found.
