@@ -166,6 +166,8 @@ pub const EXCESS_SIGMAS: f64 = 2.0;
 
 /// The response's own error from one span of time to the next.
 pub const CALIBRATION_ERROR: f64 = 0.02;
+/// The fraction of a source's photons that pass for the background's, through the errors of the PSF.
+pub const STRAY_FRACTION: f64 = 0.01;
 /// At the rim of the field of view, a fraction is as doubtful as it changes over this angle.
 pub const RIM: f64 = 0.75_f64.to_radians();
 /// How far a slice's true fraction may lie from that of a wide region's photons, and from a surface fitted to them.

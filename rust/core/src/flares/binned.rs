@@ -13,7 +13,7 @@ use crate::index::Ball;
 use crate::likelihood::{AmplitudeProfile, Best};
 use crate::source::spectrum::INDEX;
 use crate::source::{Footprint, Parameters, Spectrum};
-use crate::tuning::{INDEX_PRIOR, NEIGHBOUR_ERROR_PER_PSF_ERROR};
+use crate::tuning::{INDEX_PRIOR, NEIGHBOUR_ERROR_PER_PSF_ERROR, STRAY_FRACTION};
 
 /// A bin's index may lie this far from the mean one.
 const MOST_SOFTENING: f64 = 3.0;
@@ -188,14 +188,36 @@ impl<'a> Binned<'a> {
         bins: &Range<usize>,
         fraction: Fraction,
     ) -> AmplitudeProfile<'r> {
-        // Over all time, were it all like these bins.
-        let background = (self.background + self.added(bins) / fraction.value.max(1e-300)).max(0.0);
-        fraction.profile(ratios, self.expected, background)
+        let trusted = Fraction { strength: fraction.strength * self.drowning(bins, fraction), ..fraction };
+        trusted.profile(ratios, self.expected, self.background_like(bins, fraction))
+    }
+
+    /// The photons of all else over all time, were it all like these bins.
+    fn background_like(&self, bins: &Range<usize>, fraction: Fraction) -> f64 {
+        (self.background + self.added(bins) / fraction.value.max(1e-300)).max(0.0)
+    }
+
+    /// The factor on the variance with which the background measures the exposure. Under a very bright source, it is
+    /// mostly what the PSF misses of that.
+    fn drowning(&self, bins: &Range<usize>, fraction: Fraction) -> f64 {
+        let background = fraction.value * self.background_like(bins, fraction);
+        let own = (self.places(bins).len() as f64 - background).max(0.0);
+        1.0 + (STRAY_FRACTION * own).powi(2) / background.max(1.0)
+    }
+
+    /// The factor on an amplitude's variance over its profile's: from flaring neighbours, and from the part of the
+    /// exposure's error that a drowned background leaves.
+    pub fn doubt(&self, bins: &Range<usize>, fraction: Fraction, amplitude: f64) -> f64 {
+        let (drowning, background) =
+            (self.drowning(bins, fraction), fraction.value * self.background_like(bins, fraction));
+        let (own, strength) =
+            (amplitude * fraction.value * self.expected, background + drowning * fraction.strength);
+        self.neighbours_doubt(bins, amplitude) + (drowning - 1.0) * own / (own + strength)
     }
 
     /// The factor on an amplitude's variance from the PSF's error under flaring neighbours, whose photons can be so
     /// many that it outdoes their noise. Gains of log-likelihood count that much less.
-    pub fn doubt(&self, bins: &Range<usize>, amplitude: f64) -> f64 {
+    pub fn neighbours_doubt(&self, bins: &Range<usize>, amplitude: f64) -> f64 {
         let flaring = &self.flaring[self.places(bins)];
         if flaring.iter().fold(0, |any, &fraction| any | fraction) == 0 {
             return 1.0;
@@ -214,7 +236,8 @@ impl<'a> Binned<'a> {
     pub fn gain(&self, first: &Range<usize>, second: &Range<usize>) -> f64 {
         let profiles = [first, second].map(|bins| self.profile(bins, self.local.fraction(bins)));
         let [a, b] = profiles.each_ref().map(AmplitudeProfile::best);
-        let doubt = self.doubt(first, a.amplitude).max(self.doubt(second, b.amplitude));
+        let doubt = |bins, best: Best| self.doubt(bins, self.local.fraction(bins), best.amplitude);
+        let doubt = doubt(first, a).max(doubt(second, b));
         (a.log_l + b.log_l - AmplitudeProfile::common(&profiles, (a.amplitude + b.amplitude) / 2.0).1) / doubt
     }
 

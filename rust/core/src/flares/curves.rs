@@ -107,9 +107,9 @@ fn curve(binned: &Binned, style: Style) -> Curve {
     let (mean, _) = AmplitudeProfile::common(&profiles, photons / whole);
     let each = profiles.iter().zip(&bests).zip(exposed());
     let gain: f64 = each
-        .map(|((profile, best), (bins, _))| {
+        .map(|((profile, best), (bins, fraction))| {
             (best.log_l - profile.log_l(mean))
-                / binned.doubt(bins, mean).max(binned.doubt(bins, best.amplitude))
+                / binned.doubt(bins, fraction, mean).max(binned.doubt(bins, fraction, best.amplitude))
         })
         .sum();
     if let Binning::Blocks(false_alarm) = style.binning {
@@ -154,11 +154,11 @@ fn point(binned: &Binned, bins: Range<usize>, free_index: bool) -> Point {
         let [index, error] = binned.index(tilted);
         Box::new(FreeIndex { index, error, flux_factor: tilted.gains[1] / gain, spreads: tilted.spreads })
     });
-    let (doubt, limit) = (binned.doubt(&bins, best.amplitude), profile.upper_limit(&best, error));
+    let (doubt, limit) = (binned.doubt(&bins, fraction, best.amplitude), profile.upper_limit(&best, error));
     let [down, up] = [-1.0, 1.0].map(|side| doubt.sqrt() * error_towards(side, &profile, &best, error));
     Point {
         fraction,
-        ts: 2.0 * best.log_l / doubt,
+        ts: 2.0 * best.log_l / binned.neighbours_doubt(&bins, best.amplitude),
         amplitude: gain * best.amplitude,
         error: gain * doubt.sqrt() * error,
         errors: [gain * down.min(best.amplitude), gain * up],

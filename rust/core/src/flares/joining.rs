@@ -65,7 +65,8 @@ pub fn adaptive(binned: &Binned, wanted: f64) -> Vec<Range<usize>> {
             let profile = binned.profile(&run, fraction);
             let best = profile.best();
             best.amplitude > 0.0
-                && profile.error(&best) * binned.doubt(&run, best.amplitude).sqrt() <= wanted * best.amplitude
+                && profile.error(&best) * binned.doubt(&run, fraction, best.amplitude).sqrt()
+                    <= wanted * best.amplitude
         })
     };
     let mut start = 0;

@@ -104,8 +104,11 @@ fn variability(binned: &Binned) -> f64 {
     let at_length = |length: usize| {
         let gain = |first: usize| {
             let run = first..bins.min(first + length);
-            let profile = binned.profile(&run, binned.exposure(&run)?);
-            Some(2.0 * (profile.best_from(1.0).log_l - profile.log_l(1.0)) / binned.doubt(&run, 1.0))
+            let fraction = binned.exposure(&run)?;
+            let profile = binned.profile(&run, fraction);
+            Some(
+                2.0 * (profile.best_from(1.0).log_l - profile.log_l(1.0)) / binned.doubt(&run, fraction, 1.0),
+            )
         };
         let gains: Vec<f64> = (0..bins).step_by(length).filter_map(gain).collect();
         let (sum, most) = gains.iter().fold((0.0, 0.0), |(sum, most), &gain| (sum + gain, gain.max(most)));

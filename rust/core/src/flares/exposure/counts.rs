@@ -169,9 +169,12 @@ impl Noise {
         // Poisson noise goes with the fraction itself, which the wide one only stood in for.
         let variance = (1.0 - weight) * wide_variance * wide / value;
         let removed = self.removed.get(bins.end).map_or(0.0, |sum| sum - self.removed[bins.start]);
+        // Under the wings of a great flare, the good time is again the better guide.
+        let of_wings = (WINGS_ERROR * removed / value).powi(2);
+        let back = of_wings / (of_wings + prior.recip());
         Fraction::with_variance(
-            value,
-            variance + SURFACE_ERROR.powi(2) + (WINGS_ERROR * removed / value).powi(2),
+            value * (good / value).powf(back),
+            variance + SURFACE_ERROR.powi(2) + (1.0 - back) * of_wings,
         )
     }
 }
