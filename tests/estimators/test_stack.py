@@ -97,6 +97,13 @@ def test_a_bright_source_and_a_position_outside(stack):
         stack(positions[:2], max_ts=25)
 
 
+def test_a_position_with_an_empty_weight_is_left_out(stack):
+    positions = places(2, 30)
+    positions["mass"] = np.ma.masked_array(np.ones(30), np.arange(30) == 3)
+    rows = stack(positions, weights="mass")
+    assert rows.meta["NSTACKED"] == 29 and "left_out" in rows["flags"][3]
+
+
 def test_no_exposure_gives_photons_and_threads_change_nothing(stack):
     one, two = (stack(places(1), exposure=None, blanks=2, threads=threads) for threads in (1, 2))
     assert "FLUX" not in one.meta and "flux" not in one.colnames

@@ -221,3 +221,13 @@ def test_a_source_that_fills_its_field_has_a_rough_exposure(data):
     assert all("rough_exposure" in flags for flags in table["flags"])
     assert any("rough estimate" in text for text in table.meta["NOTICES"])
     assert table["rate"].max() > 2 * table["rate"].min()
+
+
+def test_a_flare_that_drowns_its_background_has_a_flux_within_its_error():
+    sources = Table({"ra": [150.0] * 2, "dec": [40.0] * 2, "flux": [5e-6, 5e-4], "index": [2.3] * 2})
+    sources["tstart"], sources["tstop"] = START_MET_S + DAY * np.array([[np.nan, 28], [np.nan, 35]])
+    sky = fermifast.simulate(
+        sources=sources, weeks=12, emin=100, region="circle(150,40,12)", seed=5, quiet=True
+    )
+    flare = fermifast.lightcurve(sky.photons, target="150,40", exposure=sky.exposure, bin="7d", quiet=True)[4]
+    assert abs(flare["flux"] - 5.05e-4) < flare["flux_err"] < 0.5 * flare["flux"]

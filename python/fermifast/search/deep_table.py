@@ -77,8 +77,9 @@ def deep_table(fit: Fit, values: Arrays, with_limits: bool = False, as_sources: 
         "n_source", spectra.counts, "Fitted photons, those outside the field included", None, with_limits
     )
     table["index"] = column(values["index"], "Photon index of a power law")
+    is_fitted = (values["index_err"] > 0) & (values["scaled"] == 0)
     table["index_err"] = column(
-        np.where(values["index_err"] > 0, np.hypot(values["index_err"], INDEX_ERROR), np.nan),
+        np.where(is_fitted, np.hypot(values["index_err"], INDEX_ERROR), np.nan),
         "Error of index",
     )
     table["beta"] = column(spectra.beta, "Half the spectrum's curvature at pivot_energy; 0 for a power law")

@@ -5,6 +5,7 @@ use rayon::prelude::*;
 use super::{Changed, Search, is_restless};
 use crate::error::Result;
 use crate::fitting::{Patch, Verdict};
+use crate::likelihood::Fitted;
 use crate::model::Change;
 use crate::neighbours::Neighbours;
 use crate::source::spectrum::NORM;
@@ -120,53 +121,64 @@ impl Search<'_> {
         source.photons > LEAST_PHOTONS && self.model.coverage.clearance(source.parameters.position) > -reach
     }
 
+    /// A plain fit of a source of the model, with its `ts_extension`. The error holds where to start from, if its
+    /// shape has to be examined.
+    fn refitted(
+        &self,
+        old: &Source,
+        patch: &mut Patch,
+    ) -> std::result::Result<(Fitted, Option<f64>), Parameters> {
+        let (sky, model, held, mut start) = (self.sky, &*self.model, Some(&old.footprint), old.parameters);
+        let is_tested = old.known.is_none() && old.ts > TESTED * self.plan.min_ts.min(25.0);
+        let (is_due, is_wide) = (is_tested && old.ts_extension.is_none(), start.shape != Shape::Point);
+        if is_due && is_wide {
+            return Err(start);
+        }
+        patch.gather(sky, model, &start, held, 0.0);
+        if is_tested && is_wide {
+            start = patch.resized(model, &start);
+        }
+        // A blazar may be a hundred times brighter than in its catalogue.
+        if old.ts == 0.0
+            && old.known.is_some_and(|known| known.freedom.spectrum[NORM].is_free() && !known.is_blended)
+        {
+            let (brighter, _) = patch.likelihood.rescaled(&model.channels, &start, 1.0);
+            start.spectrum.ln_norm = start.spectrum.ln_norm.max(brighter.spectrum.ln_norm);
+        }
+        let fitted = patch.settle(sky, model, &start, held, old.known.as_ref());
+        if !is_due {
+            return Ok((fitted, old.ts_extension));
+        }
+        let (start, gain) = (fitted.parameters, patch.slight_extension(model, &fitted.parameters));
+        gain.map(|gain| (fitted, Some(gain))).ok_or(start)
+    }
+
     fn fit_listed(&self, old: &Source, patch: &mut Patch) -> Outcome {
         let (sky, model, held) = (self.sky, &*self.model, Some(&old.footprint));
         patch.is_trimmed = model.drowns(&old.parameters, old.photons);
         let removal = || vec![[held.cloned(), None]];
-        let (mut start, mut ts_extension) = (old.parameters, old.ts_extension);
-        let is_tested = old.known.is_none() && old.ts > TESTED * self.plan.min_ts.min(25.0);
-        let mut needs_examining = is_tested && ts_extension.is_none();
-        let mut fitted = None;
-        if !(needs_examining && start.shape != Shape::Point) {
-            patch.gather(sky, model, &start, held, 0.0);
-            if is_tested && start.shape != Shape::Point {
-                start = patch.resized(model, &start);
-            }
-            // A blazar may be a hundred times brighter than in its catalogue.
-            if old.ts == 0.0
-                && old.known.is_some_and(|known| known.freedom.spectrum[NORM].is_free() && !known.is_blended)
-            {
-                let (brighter, _) = patch.likelihood.rescaled(&model.channels, &start, 1.0);
-                start.spectrum.ln_norm = start.spectrum.ln_norm.max(brighter.spectrum.ln_norm);
-            }
-            start = fitted.insert(patch.settle(sky, model, &start, held, old.known.as_ref())).parameters;
-            if needs_examining {
-                ts_extension = patch.slight_extension(model, &start);
-                needs_examining = ts_extension.is_none();
-            }
-        }
-        let fitted = match fitted.filter(|_| !needs_examining) {
-            Some(fitted) => fitted,
-            None => {
-                match patch.examine(sky, model, &start, held, self.admit) {
+        let (fitted, ts_extension) = match self.refitted(old, patch) {
+            Ok(found) => found,
+            Err(start) => {
+                let (start, gain) = match patch.examine(sky, model, &start, held, self.admit) {
                     Verdict::Single(parameters, gain) if self.would_be_piece(old, &parameters) => {
-                        (start.shape, ts_extension) = (Shape::Point, Some(gain));
+                        (Parameters { shape: Shape::Point, ..start }, gain)
                     }
-                    Verdict::Single(parameters, gain) => (start, ts_extension) = (parameters, Some(gain)),
+                    Verdict::Single(parameters, gain) => (parameters, gain),
                     Verdict::Pair(pair) => {
                         let mut changes = removal();
                         changes.extend(pair.iter().map(|one| [None, Some(one.footprint.clone())]));
                         return Outcome { sources: pair.to_vec(), changes, restless: true };
                     }
-                }
+                };
                 patch.gather(sky, model, &start, held, 0.0);
-                patch.settle(sky, model, &start, held, None)
+                (patch.settle(sky, model, &start, held, None), Some(gain))
             }
         };
         let mut source = Source { ts_extension, ..patch.source(model, &fitted, old.known) };
         // A faint extended source is gas. Dropped, it would come back as a point.
-        let least_ts = if start.shape == Shape::Point { STAY_FRACTION * self.admit } else { FITTED_TS };
+        let least_ts =
+            if fitted.parameters.shape == Shape::Point { STAY_FRACTION * self.admit } else { FITTED_TS };
         if old.known.is_none() && !(source.ts > least_ts && self.is_plausible(&source)) {
             return Outcome { sources: vec![], changes: removal(), restless: true };
         }
