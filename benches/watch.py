@@ -57,11 +57,12 @@ def make_flares(folder: Path, data: Path, seed: int) -> tuple[Path, Table]:
     return path, truth
 
 
-def watch(folder: Path, data: Path, *photons: Path) -> tuple[Table, Cost]:
+def watch(folder: Path, data: Path, diffuse: bool, *photons: Path) -> tuple[Table, Cost]:
     output = folder / "found.fits"
     words = ["flares", *photons, "--baseline", "model", "--known", data / INPUTS["--sources"]]
-    words += [*options(data, INPUTS, "--templates", "--caldb", "--isotropic")]
-    words += ["--exposure", folder / "exposure.fits", "--diffuse", folder / "dust.fits"]
+    words += [*options(data, INPUTS, "--templates", "--caldb"), "--exposure", folder / "exposure.fits"]
+    modelled = ["--diffuse", folder / "dust.fits", *options(data, INPUTS, "--isotropic")]
+    words += modelled if diffuse else ["--diffuse", "none"]
     cost = time_process([sys.executable, "-m", "fermifast", *map(str, [*words, "-o", output, "--overwrite"])])
     return Table.read(output, 1, mask_invalid=False, character_as_bytes=False), cost
 
@@ -70,12 +71,13 @@ def watch(folder: Path, data: Path, *photons: Path) -> tuple[Table, Cost]:
 @click.option("--folder", type=Path, required=True, help="Keep the weeks here, and use those that are.")
 @click.option("--weeks", "count", type=click.IntRange(1), default=20, help="The weeks with no flare.")
 @click.option("--seed", type=int, default=1)
+@click.option("--diffuse/--no-diffuse", default=True, help="Whether to give the dust model.")
 @click.option("--data", type=Path, default=DATA, help="The real data of the tests.")
-def main(folder: Path, count: int, seed: int, data: Path) -> None:
+def main(folder: Path, count: int, seed: int, diffuse: bool, data: Path) -> None:
     """Print the added flares that are found in one week, and the weeks with no flare that give a row."""
     folder.mkdir(parents=True, exist_ok=True)
     weeks, (added, truth) = make_weeks(folder, data, count, seed), make_flares(folder, data, seed)
-    rows, cost = watch(folder, data, weeks[0], added)
+    rows, cost = watch(folder, data, diffuse, weeks[0], added)
     apart = separation(
         np.asarray(truth["ra"])[:, None], np.asarray(truth["dec"])[:, None], rows["ra"], rows["dec"]
     )
@@ -84,7 +86,7 @@ def main(folder: Path, count: int, seed: int, data: Path) -> None:
     click.echo(f"Found: {is_near.any(axis=1).sum()}; other rows: {(~is_near.any(axis=0)).sum()}")
     alarms = 0
     for week in weeks:
-        rows, _ = watch(folder, data, week)
+        rows, _ = watch(folder, data, diffuse, week)
         alarms += len(rows) > 0
         for row in rows:
             click.echo(f"{week.name}: {row['name']} at b = {row['glat']:.1f}, p_global {row['p_global']:.2g}")
