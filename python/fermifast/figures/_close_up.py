@@ -15,11 +15,13 @@ from ..io.atomic import PathLike
 from ..io.inputs import CatalogInput, PhotonInput
 from ..runtime import running
 from . import _cutouts
-from ._style import MATCHED, NIGHT, REFERENCE, SKY_COLOURS, Figure, plain, plain_log_ticks
+from ._style import MATCHED, NIGHT, REFERENCE, SKY_COLOURS, Figure, night_legend, plain, plain_log_ticks
 
 MOST_PHOTONS = 5000
 MAP_SIZE = 300
 MOST_LABELS = 8
+# The width and height of a label, over half the view.
+LABEL_SIZE = (0.53, 0.07)
 
 
 def close_up(
@@ -52,7 +54,7 @@ def close_up(
     if radius is not None and not 0 < radius <= 45:
         raise InputError(f"the radius of a close-up must be above 0 and at most 45 degrees, not {radius}")
     ra, dec, half = sources.ra[row], sources.dec[row], radius or _cutouts.half_widths(sources)[row]
-    figure = Figure(figsize=(6.2, 5.4), layout="constrained")
+    figure = Figure(figsize=(6.2, 5.7), layout="constrained")
     axes = figure.add_subplot(facecolor=NIGHT, aspect="equal")
     if photons is not None:
         with running(quiet=True):
@@ -77,7 +79,7 @@ def close_up(
     axes.set(xlim=(half, -half), ylim=(-half, half), xlabel="Offset east (deg)", ylabel="Offset north (deg)")
     score = f", TS {sources.ts[row]:,.0f}" if np.isfinite(sources.ts[row]) else ""
     axes.set_title(f"{plain(sources.names[row])}\nRA {ra:.3f}°, Dec {dec:+.3f}°{score}", fontsize=11)
-    axes.legend(loc="upper right", fontsize=8, facecolor=NIGHT, edgecolor="#444444", labelcolor="white")
+    night_legend(figure)
     return figure
 
 
@@ -116,14 +118,19 @@ def _mark(
     east, north = _cutouts.to_offsets(ra, dec, sources.ra, sources.dec)
     rows = np.flatnonzero((abs(east) < half) & (abs(north) < half))
     axes.scatter(east[rows], north[rows], 45, colour, marker=marker, linewidths=1.1, label=label, zorder=5)
+    labelled: list[int] = []
     for row in rows[np.argsort(np.hypot(east[rows], north[rows]))][:MOST_LABELS]:
-        if row != own:
-            where: dict[str, Any] = {
-                "xytext": (9, 7 if own >= 0 else -13),
-                "textcoords": "offset points",
-                "clip_on": True,
-                "path_effects": [withStroke(linewidth=2.5, foreground=NIGHT)],
-            }
-            axes.annotate(
-                plain(sources.names[row]), (east[row], north[row]), color=colour, fontsize=8, **where
-            )
+        gaps = np.abs([east[labelled] - east[row], north[labelled] - north[row]]).T / half
+        if row == own or (gaps < LABEL_SIZE).all(axis=1).any():
+            continue
+        labelled.append(row)
+        # East is to the left, so a label near the western edge goes that way.
+        side = -1 if east[row] < (LABEL_SIZE[0] - 1) * half else 1
+        where: dict[str, Any] = {
+            "xytext": (9 * side, 7 if own >= 0 else -13),
+            "textcoords": "offset points",
+            "horizontalalignment": "left" if side > 0 else "right",
+            "clip_on": True,
+            "path_effects": [withStroke(linewidth=2.5, foreground=NIGHT)],
+        }
+        axes.annotate(plain(sources.names[row]), (east[row], north[row]), color=colour, fontsize=8, **where)

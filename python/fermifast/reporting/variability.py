@@ -39,7 +39,7 @@ def flares(subject: Subject) -> Section | None:
         numbers.append(
             ("Windows", ", ".join(np.atleast_1d(meta["WINDOWS"])), f"{count:,} slice{'s' * int(count != 1)}")
         )
-    body = page.cards(numbers)
+    body = page.part(page.cards(numbers))
     if _flares.has_usual_fluxes(table) and len(table):
         body += page.grid([page.listing(_watched(table[:MOST_LISTED]))])
     body += page.picture(
