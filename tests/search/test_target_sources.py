@@ -81,3 +81,19 @@ def test_sources_too_faint_to_be_found_keep_their_photons():
     sky = fermifast.simulate(sources=truth, weeks=2, emin=100, region="circle(150,0,38)", seed=2, quiet=True)
     rows = fermifast.probe(sky.photons, truth["ra", "dec"], quiet=True)
     assert np.median(rows["ts"]) < 25 and rows["n_source"].mean() == pytest.approx(35, rel=0.15)
+
+
+def test_blank_positions_pass_for_sources_no_more_often_than_by_chance():
+    ra, dec = (axis.ravel() for axis in np.mgrid[120:181:2.5, -25:26:2.5])
+    sky = fermifast.simulate(sources=0, weeks=4, emin=100, region="circle(150,0,42)", seed=6, quiet=True)
+    ts = fermifast.probe(sky.photons, (ra, dec), quiet=True)["ts"]
+    # Half a chi-square of one degree of freedom has a mean of 0.5. The background follows part of the noise.
+    assert 0.2 < ts.mean() < 0.7 and (ts > 9).sum() <= 4
+
+
+def test_a_position_at_a_blend_is_named_after_the_sum_which_a_saved_model_keeps(pair, tmp_path):
+    places = Table({"name": ["pulsar", "nebula"], "ra": [150.0, 150.01], "dec": [40.0, 40.0]})
+    rows = curve(pair, positions=places, known=PAIR, save_model=tmp_path / "sum.sky")
+    assert len(rows) == 6 and set(rows["name"]) == {"pulsar + nebula"}
+    again = curve(pair, target=["pulsar", "150.02,40"], model=tmp_path / "sum.sky")
+    np.testing.assert_allclose(again["flux"], rows["flux"][:3], rtol=0.02)

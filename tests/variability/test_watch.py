@@ -11,7 +11,7 @@ from astropy.table import Table
 import fermifast
 from fermifast import InputError, Shape, SkyModel, Source, Spectrum, figures
 from fermifast.simulation.survey import START_MET_S
-from fermifast.sky.frames import separation
+from fermifast.sky.frames import galactic_to_icrs, separation
 
 DAY = 86400.0
 FIELD = {"region": "circle(150,40,14)", "emin": 300, "quiet": True}
@@ -173,3 +173,12 @@ def test_a_flare_that_fills_its_field_has_the_flux_of_a_fit(data):
     (row,) = fermifast.flares(folder / "PH00.fits", baseline="model", **given)
     fitted = fermifast.fit(folder / "PH00.fits", target="3C 279", spectrum="pl", **given)
     assert row["association"] == "3C 279" and row["flux"] == pytest.approx(fitted["flux"][0], rel=0.04)
+
+
+def test_a_nova_on_the_galactic_plane_is_listed_without_a_diffuse_model():
+    ra, dec = (float(angle[0]) for angle in galactic_to_icrs(np.array([20.0]), np.array([0.0])))
+    spectrum = Spectrum.cutoff(1.0, 1.9, 0.3, 1.0)
+    nova = Source("nova", ra, dec, replace(spectrum, norm=1e-6 / spectrum.flux(100, 1e6)))
+    field = {"region": f"circle({ra},{dec},14)", "emin": 100, "quiet": True}
+    rows = watch(fermifast.simulate(sources=SkyModel([nova]), weeks=1, seed=1, **field), known=FAINT)
+    assert separation(rows["ra"][0], rows["dec"][0], ra, dec) < 0.3

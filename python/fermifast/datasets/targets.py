@@ -132,6 +132,8 @@ def _by_name(target: TargetInput, start: SkyModel | None) -> Targets:
         except InputError as error:
             hint = ", or give --known" if known is None else ""
             raise InputError(f"--target {text}: {error}{hint}") from None
+    first = {row: key for key, row in reversed(found.items())}
+    found = {key: row for key, row in found.items() if row < 0 or first[row] == key}
     table = Table(rows=list(found), names=("name", "ra", "dec"), units={"ra": "deg", "dec": "deg"})
     return Targets(table, np.array(list(found.values())))
 

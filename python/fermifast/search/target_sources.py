@@ -62,7 +62,8 @@ def with_blends_joined(dataset: Dataset) -> Dataset:
     leader = np.arange(len(sources))
     np.minimum.at(leader, first, second)
     near, gap = (values[:, 0] for values in nearest(*targets.places, ra, dec))
-    wanted = np.unique(leader[np.where(rows >= 0, rows, near)[(rows >= 0) | (gap < SAME_SOURCE)]])
+    meant = np.where(rows >= 0, rows, np.where(gap < SAME_SOURCE, near, -1))
+    wanted = np.unique(leader[meant[meant >= 0]])
     if not (joined := wanted[np.bincount(leader)[wanted] > 1]).size:
         return dataset
     for row in joined:
@@ -72,14 +73,13 @@ def with_blends_joined(dataset: Dataset) -> Dataset:
         notice(f"{listed}: share one place, so their sum is measured; --no-blends measures each alone")
     leader = np.where(np.isin(leader, joined), leader, np.arange(len(sources)))
     kept, numbers = np.unique(leader, return_inverse=True)
-    is_renamed = (rows >= 0) & np.isin(leader[rows], joined)
-    names = [sources[leader[row]].name for row in rows[is_renamed]]
-    rows = np.where(rows >= 0, numbers[rows], -1)
-    if names:
-        renamed = targets.names.astype(object)
-        renamed[is_renamed] = names
-        table["name"] = renamed.astype(str)
-    is_kept = ~is_renamed | np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
+    is_summed, is_named = (meant >= 0) & np.isin(leader[meant], joined), rows >= 0
+    rows = np.where(is_summed | is_named, numbers[meant], -1)
+    names = targets.names.astype(object)
+    names[is_summed] = [sources[leader[row]].name for row in meant[is_summed]]
+    table["name"] = names.astype(str)
+    # A list of positions keeps all its rows.
+    is_kept = ~(is_summed & is_named) | np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
     dataset = replace(dataset, targets=replace(targets, table=table[is_kept]))
     return _starting_from(dataset, [sources[row] for row in kept], rows[is_kept])
 
@@ -103,7 +103,7 @@ def _summed(parts: list[Source], dataset: Dataset) -> Source:
     return replace(
         max(parts, key=lambda part: float(part.spectrum(pivot))),
         name=" + ".join(part.name for part in parts),
-        aliases=tuple(dict.fromkeys(alias for part in parts for alias in part.aliases)),
+        aliases=tuple(dict.fromkeys(alias for part in parts for alias in (*part.aliases, part.name))),
         spectrum=Spectrum.log_parabola(math.exp(ln_norm), -slope, max(-bend, FIRST_BETA), pivot),
         fixed=frozenset(),
         is_new=True,

@@ -48,7 +48,9 @@ def as_catalogue(dataset: Dataset) -> Dataset:
     if dataset.field.searched.area > 1.01 * dataset.field.searched.intersection(fitted).area:
         notice(f"{label}: holds only the sources of {fitted}; any beyond it are listed as new")
     if "diffuse" not in given and "model" not in given:
-        notice("with no --diffuse, a faint flare on a cloud of gas is taken for the cloud's own core")
+        notice(
+            "with no --diffuse, a flare on the Galactic plane or on a cloud of gas must be brighter to show"
+        )
     given["known"] = given.pop("model", given.get("known"))
     return replace(dataset, model_options=given, start=SkyModel(with_flux, start.background, start.meta))
 

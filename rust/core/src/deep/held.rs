@@ -37,23 +37,27 @@ impl Model {
         let mut measured = measure(self, &places.iter().filter(is_wanted).copied().collect::<Vec<_>>())?;
         measured.retain(|one| one.source.ts > LEAST_TS);
         let held: Vec<Vector> = measured.iter().map(|one| one.source.parameters.position).collect();
-        let near = Neighbours::among(&held)?;
-        for _ in 0..if held.is_empty() { 0 } else { MOST_TURNS } {
+        let (near, first) =
+            (Neighbours::among(&held)?, measured.iter().map(|one| one.source.ts).collect::<Vec<_>>());
+        for turn in 1..=if held.is_empty() { 0 } else { MOST_TURNS } {
             for Measurement { source, .. } in &mut measured {
                 // No other target may pass for this one.
-                (source.parameters, source.r95) =
-                    (source.footprint.parameters, source.r95.min(LONE * range / 2.0));
+                (source.parameters, source.r95) = (source.footprint.parameters, LONE * range / 2.0);
             }
             self.adopt(sky, &measured, task)?;
             self.estimate_background(sky, Detail::Fine, task)?;
             self.fit_jointly(sky, |source| is_near(Some(&near), source, range), task)?;
             let before = std::mem::replace(&mut measured, measure(self, &held)?);
             let sigmas = |one: &Measurement| one.source.ts.max(0.0).sqrt();
-            if measured
-                .iter()
-                .zip(&before)
-                .all(|(new, old)| (sigmas(new) - sigmas(old)).abs() < SETTLED_SIGMAS)
-            {
+            let is_settled = |(new, old)| (sigmas(new) - sigmas(old)).abs() < SETTLED_SIGMAS;
+            if turn == MOST_TURNS || measured.iter().zip(&before).all(is_settled) {
+                // The TS against a background that was fitted without the source is as much too low as that
+                // against one fitted with it is too high.
+                for (one, first) in measured.iter().zip(&first) {
+                    if let Some(source) = one.replaces.map(|k| &mut self.sources[k]) {
+                        (source.ts, source.r95) = ((one.source.ts * first).sqrt(), 0.0);
+                    }
+                }
                 break;
             }
         }

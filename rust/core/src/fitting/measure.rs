@@ -22,6 +22,8 @@ use crate::tuning::{CLUMP_FACTOR, FITTED_TS, MODELLED_FACTOR, REPORTED_PRIOR_WID
 
 /// A probed position stands for a source of the model within twice that source's error radius, or this angle.
 const SAME_SOURCE: f64 = 0.1_f64.to_radians();
+/// The background takes no more than the rest of the information on a target that was put into the model.
+const LEAST_STRENGTH: f64 = 0.4;
 /// No variance is lessened by more than this fraction.
 const MOST_OVERSTATED: f64 = 0.6;
 
@@ -58,6 +60,21 @@ pub struct Measurement {
     pub p_gas: f64,
     /// All energies together, then each band.
     pub bands: Vec<Band>,
+}
+
+impl Measurement {
+    /// Count its photons for this fraction of their information.
+    fn weaken(&mut self, fraction: f64) {
+        for ts in [&mut self.source.ts, &mut self.ts_cautious, &mut self.ts_plain] {
+            *ts *= fraction;
+        }
+        self.covariance = self.covariance.map(|row| row.map(|value| value / fraction));
+        self.power_law.1 /= fraction.sqrt();
+        for Band { factor, error, ts, upper_limit } in &mut self.bands {
+            (*ts, *error) = (*ts * fraction, *error / fraction.sqrt());
+            *upper_limit = *factor + (*upper_limit - *factor) / fraction.sqrt();
+        }
+    }
 }
 
 /// A position to measure, and the number of the known source that it names, if any.
@@ -228,7 +245,11 @@ impl<'a> Measuring<'a> {
         } else if source.is_none() {
             fitted = patch.best_form(model, fitted);
         }
-        self.describe(patch, &fitted, replaces)
+        let mut measured = self.describe(patch, &fitted, replaces);
+        if let Some(source) = source.filter(|source| source.is_placed() && !moves) {
+            measured.weaken((source.ts / measured.source.ts.max(1e-9)).clamp(LEAST_STRENGTH, 1.0));
+        }
+        measured
     }
 
     fn describe(&self, patch: &mut Patch, fitted: &Fitted, replaces: Option<usize>) -> Measurement {

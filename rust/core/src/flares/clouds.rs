@@ -9,11 +9,12 @@ use super::pool::Pool;
 use super::sample::Sample;
 use super::scan::Peak;
 use super::{Baseline, Observation, Window};
+use crate::background::latitude;
 use crate::error::Result;
 use crate::fitting::{Patch, cloud_spectrum};
 use crate::source::{Parameters, Shape};
 use crate::task::Task;
-use crate::tuning::CLOUD_MARGIN;
+use crate::tuning::{BEYOND_CLOUDS, CLOUD_MARGIN, GALACTIC_LATITUDE};
 
 /// The chance peaks above the usual threshold.
 const USUAL_CHANCE: f64 = 0.05;
@@ -33,7 +34,7 @@ pub fn beyond_clouds(
         // A cloud is no likelier in a wide search than in a narrow one, so its cost follows the threshold.
         let cost = (chances[peak.window].threshold(USUAL_CHANCE) - CLOUD_MARGIN).max(0.0);
         let ts = if is_doubted {
-            peak.ts.min(gain_over_cloud(observation, windows, &peak, cost))
+            gain_over_cloud(observation, windows, &peak, cost).clamp(least_ts(&peak), peak.ts)
         } else {
             peak.ts
         };
@@ -41,6 +42,13 @@ pub fn beyond_clouds(
     };
     let peaks: Vec<Peak> = peaks.into_par_iter().map(lowered).collect::<Result<_>>()?;
     Ok(peaks.into_iter().filter(|peak| peak.ts > min_ts[peak.window]).collect())
+}
+
+/// However well a cloud fits, none is bright enough to account for more than the rest of a peak's TS.
+fn least_ts(peak: &Peak) -> f64 {
+    let in_plane = (-(latitude(peak.source.position) / GALACTIC_LATITUDE).powi(2)).exp();
+    let [off, on] = BEYOND_CLOUDS;
+    peak.ts * (off + (on - off) * in_plane)
 }
 
 /// In TS, of a flare in the peak's slice over a cloud at all times, which has this cost for being there at all.

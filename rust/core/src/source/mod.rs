@@ -175,6 +175,11 @@ impl Source {
         freedom_of(&self.parameters, self.known.as_ref())
     }
 
+    /// Whether it is a target that was put into the model, and neither found nor known. Its position has no error.
+    pub fn is_placed(&self) -> bool {
+        self.known.is_none() && self.r95 == 0.0
+    }
+
     /// Whether a fit may change its spectrum.
     pub fn is_free(&self) -> bool {
         self.freedom().spectrum.iter().any(Prior::is_free)
