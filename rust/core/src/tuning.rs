@@ -54,16 +54,16 @@ pub const CLOUD_SPECTRUM: (f64, f64, f64) = (2000.0, 2.4, 0.19);
 /// The σ of the clouds that a watch tries against a flare.
 pub const CLOUD_WIDTHS: [f64; 3] = [0.12_f64.to_radians(), GAS_WIDTH, 0.7_f64.to_radians()];
 /// An excess that a faint cloud fits as well as a flare stays this far below the threshold of TS. This and the next
-/// four were set on 32 simulated weeks with Planck's dust for gas, and 150 added flares.
+/// four were set on 50 simulated weeks with Planck's dust for gas, and 150 added flares.
 pub const CLOUD_MARGIN: f64 = 17.0;
 /// The log-likelihood that a cloud costs for each steradian of its envelope whose light it equals.
-pub const CLOUD_COST_PER_AREA: f64 = 300.0;
+pub const CLOUD_COST_PER_AREA: f64 = 550.0;
 /// The envelope is the light above that so many degrees along in longitude, plus this fraction of it all.
 pub const ENVELOPE_GAPS: [f64; 4] = [-12.0, -6.0, 6.0, 12.0];
 pub const LEAST_ENVELOPE: f64 = 0.03;
 /// The fraction of its TS that a peak keeps in any case, off the Galactic plane and on it. In a week Orion's cores
-/// reach a TS of 280, and those of the plane, which lie under much other gas, 45.
-pub const BEYOND_CLOUDS: [f64; 2] = [0.07, 0.55];
+/// reach a TS of 450, and those of the plane, which lie under much other gas, 55.
+pub const BEYOND_CLOUDS: [f64; 2] = [0.03, 0.5];
 
 /// The terms of ln(odds) that a source is gas.
 pub struct GasOdds {

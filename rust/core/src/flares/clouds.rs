@@ -69,5 +69,7 @@ fn gain_over_cloud(observation: &Observation, windows: &[Window], peak: &Peak, c
     };
     // A flare may have the spectrum of gas, too.
     let flare = log_l(peak.source).max(log_l(Parameters::point(position, cloud_spectrum(&model.channels))));
-    2.0 * flare - (2.0 * Patch::default().cloud_log_l(observation.sky, model, position) - cost).max(0.0)
+    // What the weights and brighter neighbours took from the peak's TS, they take from the cloud's.
+    let cloud = Patch::default().cloud_log_l(observation.sky, model, position);
+    peak.ts - (peak.ts * cloud / flare.max(1e-9) - cost).max(0.0)
 }
