@@ -93,8 +93,13 @@ def test_blank_positions_pass_for_sources_no_more_often_than_by_chance():
 
 
 def test_a_position_at_a_blend_is_named_after_the_sum_which_a_saved_model_keeps(pair, tmp_path):
-    places = Table({"name": ["pulsar", "nebula"], "ra": [150.0, 150.01], "dec": [40.0, 40.0]})
-    rows = curve(pair, positions=places, known=PAIR, save_model=tmp_path / "sum.sky")
-    assert len(rows) == 6 and set(rows["name"]) == {"pulsar + nebula"}
+    rows = curve(pair, target=["150,40", "150.01,40"], known=PAIR, save_model=tmp_path / "sum.sky")
+    assert list(rows["name"]) == ["pulsar + nebula"] * 3
     again = curve(pair, target=["pulsar", "150.02,40"], model=tmp_path / "sum.sky")
-    np.testing.assert_allclose(again["flux"], rows["flux"][:3], rtol=0.02)
+    np.testing.assert_allclose(again["flux"], rows["flux"], rtol=0.02)
+
+
+def test_a_catalogue_of_positions_counts_no_blend_twice(pair):
+    rows = curve(pair, positions=PAIR.to_table()["name", "ra", "dec"][1:], known=PAIR)[::3]
+    assert list(rows["name"]) == ["pulsar", "nebula"]
+    assert rows["mean_flux"].sum() == pytest.approx(PULSAR.flux(500, 1e6) + NEBULA.flux(500, 1e6), rel=0.1)

@@ -53,7 +53,7 @@ def with_targets(dataset: Dataset, kind: str | None) -> Dataset:
 
 
 def with_blends_joined(dataset: Dataset) -> Dataset:
-    """Known sources that share a target's place become one, and so do the targets that name them."""
+    """Known sources that share a target's place become one, and so do the targets that mean them."""
     if (targets := dataset.targets) is None or not dataset.start:
         return dataset
     sources, table, rows = list(dataset.start), targets.table.copy(), targets.rows.copy()
@@ -73,13 +73,12 @@ def with_blends_joined(dataset: Dataset) -> Dataset:
         notice(f"{listed}: share one place, so their sum is measured; --no-blends measures each alone")
     leader = np.where(np.isin(leader, joined), leader, np.arange(len(sources)))
     kept, numbers = np.unique(leader, return_inverse=True)
-    is_summed, is_named = (meant >= 0) & np.isin(leader[meant], joined), rows >= 0
-    rows = np.where(is_summed | is_named, numbers[meant], -1)
+    is_summed = (meant >= 0) & np.isin(leader[meant], joined)
+    rows = np.where(is_summed | (rows >= 0), numbers[meant], -1)
     names = targets.names.astype(object)
     names[is_summed] = [sources[leader[row]].name for row in meant[is_summed]]
     table["name"] = names.astype(str)
-    # A list of positions keeps all its rows.
-    is_kept = ~(is_summed & is_named) | np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
+    is_kept = ~is_summed | np.isin(np.arange(len(rows)), np.unique(rows, return_index=True)[1])
     dataset = replace(dataset, targets=replace(targets, table=table[is_kept]))
     return _starting_from(dataset, [sources[row] for row in kept], rows[is_kept])
 

@@ -77,7 +77,8 @@ def lightcurve(
     free_index
         Fit the photon index in each bin too. By default the spectrum keeps its mean shape.
     no_blends
-        Measure known sources that share a place, such as a pulsar and its nebula, apart and not as a sum.
+        Measure known sources at a `target`'s place, such as a pulsar and its nebula, apart and not as a sum.
+        Those of `positions` always are.
     plot
         A picture of the light curves: ``.png``, ``.svg``, or ``.pdf``, which holds them all.
     executor, scheduler, checkpoint
@@ -113,7 +114,7 @@ def lightcurve(
         dataset = open_near(
             photons,
             options,
-            joins_blends=not no_blends,
+            joins_blends=target is not None and not no_blends,
             no_edges=no_edges,
             positions=positions,
             target=target,

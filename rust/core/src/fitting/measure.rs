@@ -246,7 +246,7 @@ impl<'a> Measuring<'a> {
             fitted = patch.best_form(model, fitted);
         }
         let mut measured = self.describe(patch, &fitted, replaces);
-        if let Some(source) = source.filter(|source| source.is_placed() && !moves) {
+        if let Some(source) = source.filter(|source| source.is_held_target() && !moves) {
             measured.weaken((source.ts / measured.source.ts.max(1e-9)).clamp(LEAST_STRENGTH, 1.0));
         }
         measured

@@ -176,7 +176,7 @@ impl Source {
     }
 
     /// Whether it is a target that was put into the model, and neither found nor known. Its position has no error.
-    pub fn is_placed(&self) -> bool {
+    pub fn is_held_target(&self) -> bool {
         self.known.is_none() && self.r95 == 0.0
     }
 
